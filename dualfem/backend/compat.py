@@ -1,0 +1,83 @@
+"""The DOLFINx calls whose spelling differs between versions."""
+
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+
+
+def geometry_dofmap(mesh: Any) -> np.ndarray:
+    """The geometry nodes (owned + ghost cells, nodes of a cell) of each cell, vertices first."""
+    return mesh.geometry.dofmaps[0]
+
+
+def geometry_degree(mesh: Any) -> int:
+    """The degree of the map from the reference cell."""
+    return int(mesh.geometry.cmaps[0].degree)
+
+
+def cell_name(mesh: Any) -> str:
+    """The shape of the cells, such as "triangle"."""
+    return str(mesh.topology.cell_name())
+
+
+def sub_entities(mesh: Any, dim: int) -> np.ndarray:
+    """The local vertices (entities of a cell, vertices of an entity) of a cell's entities."""
+    return np.array(basix.topology(mesh.basix_cell())[dim])
+
+
+def cell_entities(mesh: Any, dim: int) -> np.ndarray:
+    """The local indices (owned + ghost cells, entities of a cell) of each cell's entities. Collective."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    return topology.connectivity(topology.dim, dim).array.reshape(-1, len(sub_entities(mesh, dim)))
+
+
+def compile_form(form: Any) -> Any:
+    """Compile a UFL form. Collective."""
+    return dolfinx.fem.form(form)
+
+
+def integrate(form: Any) -> float:
+    """The value of a UFL functional, summed over the ranks."""
+    compiled = compile_form(form)
+    return float(compiled.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(compiled)))
+
+
+def assemble_vector(form: Any) -> np.ndarray:
+    """The entries (owned + ghosts,) of a linear UFL form, summed over the ranks."""
+    vector = dolfinx.fem.assemble_vector(compile_form(form))
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def staying_partitioner(rank: int, ghost_on: np.ndarray) -> Any:
+    """A partitioner that keeps each cell on `rank`, and ghosts cell i on `ghost_on[i]` unless that is -1."""
+    destinations = np.stack([np.full(len(ghost_on), rank), ghost_on], axis=1).astype(np.int32)
+    offsets = np.concatenate([[0], np.cumsum(1 + (ghost_on >= 0))]).astype(np.int32)
+    graph = dolfinx.graph.adjacencylist(destinations[destinations >= 0], offsets)
+    return lambda *_: graph._cpp_object
+
+
+def facet_mesh(mesh: Any) -> tuple[Any, np.ndarray]:
+    """The mesh of all facets, and the facet of `mesh` (owned cells,) that each of its cells is. Collective."""
+    dim = mesh.topology.dim - 1
+    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    skeleton, entity_map = dolfinx.mesh.create_submesh(mesh, dim, owned)[:2]
+    cells = np.arange(skeleton.topology.index_map(dim).size_local, dtype=np.int32)
+    return skeleton, np.asarray(entity_map.sub_topology_to_topology(cells, False))
+
+
+def cells_near(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of an index into `points` (points, dim) and an owned cell whose box holds that point."""
+    dim = mesh.topology.dim
+    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    x = np.zeros((len(points), 3))
+    x[:, :dim] = points
+    padding = 1e-12 * np.abs(mesh.geometry.x).max(initial=0)
+    tree = dolfinx.geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
+    found = dolfinx.geometry.compute_collisions_points(tree, x)
+    return np.repeat(np.arange(len(points)), np.diff(found.offsets)), np.array(found.array)

@@ -1,0 +1,146 @@
+"""A stiffness system in which some directions of some nodes are held."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.linalg
+
+from dualfem.backend.linear import LinearSolver, Options, attach_rigid_modes, is_direct, sparse_rows
+from dualfem.backend.mpi import anywhere, largest, summed
+
+
+@dataclass(frozen=True)
+class HeldNodes:
+    """The directions in which owned nodes cannot move.
+
+    `nodes` is (held,). The rows of `frames` (held, dim, dim) are orthonormal directions, and `fixed`
+    (held, dim) says which of them are held.
+    """
+
+    nodes: np.ndarray
+    frames: np.ndarray
+    fixed: np.ndarray
+
+    @classmethod
+    def from_gram(cls, nodes: np.ndarray, gram: np.ndarray) -> "HeldNodes":
+        """Hold the range of each `gram` (held, dim, dim), a sum of projectors on held directions."""
+        dim = gram.shape[1]
+        strengths, vectors = np.linalg.eigh(gram)
+        # Directions closer than about 1e-7 radians count as one.
+        fixed = strengths > 4e-15 * strengths[:, -1:]
+        frames = vectors.transpose(0, 2, 1).copy()
+        diagonal = np.einsum("nii->ni", gram)
+        on_axes = np.all(gram == diagonal[:, :, None] * np.eye(dim), axis=(1, 2))
+        fixed[on_axes] = diagonal[on_axes] > 0
+        frames[on_axes | fixed.all(axis=1)] = np.eye(dim)
+        return cls(nodes, frames, fixed)
+
+
+class ConstrainedSystem:
+    """Solves K v = f for a v that is zero in the held directions. It takes over `matrix`.
+
+    `matrix` has one block of `dim` unknowns for each node. `free_modes` (modes, owned nodes, dim) spans the
+    null space that the held directions leave. Loads must do no work on it, and solutions are orthogonal to
+    it. `rigid_modes` (modes, owned nodes, dim) serves multigrid. `prepare(pc, system)` may set up a
+    preconditioner.
+    """
+
+    def __init__(
+        self,
+        matrix: Any,
+        held: HeldNodes,
+        free_modes: np.ndarray,
+        options: Options,
+        name: str,
+        rigid_modes: np.ndarray | None = None,
+        prepare: Callable[[Any, "ConstrainedSystem"], None] | None = None,
+    ) -> None:
+        self._comm: MPI.Comm = matrix.comm.tompi4py()
+        self._held, self._free_modes = held, free_modes
+        dim = held.frames.shape[1]
+        #: (owned nodes, dim): the unknowns that are removed, in the nodes' own frames.
+        self.removed = np.zeros((matrix.getLocalSize()[0] // dim, dim), dtype=bool)
+        self.removed[held.nodes] = held.fixed
+        self._pin(free_modes)
+        if anywhere(self._comm, held.frames != np.eye(dim)):
+            matrix = self._rotated(matrix)
+        self._remove_unknowns(matrix)
+        if rigid_modes is not None and not is_direct(options):
+            attach_rigid_modes(matrix, np.array([self.to_frames(mode).ravel() for mode in rigid_modes]))
+        self._solver = LinearSolver(matrix, options, name, prepare and (lambda pc: prepare(pc, self)))
+
+    @property
+    def iterations(self) -> int:
+        """The iterations that the last solve took."""
+        return self._solver.iterations
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """The displacement (owned nodes, dim) under `load` (owned nodes, dim)."""
+        load = np.where(self.removed, 0.0, self.to_frames(self._without_free_modes(load)))
+        solution = self._solver.solve(load.ravel()).reshape(load.shape)
+        solution[self.removed] = 0.0
+        nodes = self._held.nodes
+        solution[nodes] = np.einsum("nij,ni->nj", self._held.frames, solution[nodes])
+        return self._without_free_modes(solution)
+
+    def to_frames(self, vectors: np.ndarray) -> np.ndarray:
+        """`vectors` (owned nodes, dim, ...) in the nodes' own frames."""
+        result = vectors.copy()
+        nodes = self._held.nodes
+        result[nodes] = np.einsum("nij,nj...->ni...", self._held.frames, vectors[nodes])
+        return result
+
+    def close(self) -> None:
+        self._solver.close()
+
+    def __enter__(self) -> "ConstrainedSystem":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _without_free_modes(self, vectors: np.ndarray) -> np.ndarray:
+        if len(self._free_modes) == 0:
+            return vectors
+        modes = self._free_modes.reshape(len(self._free_modes), vectors.size)
+        gram, work = summed(self._comm, modes @ modes.T), summed(self._comm, modes @ vectors.ravel())
+        return vectors - (np.linalg.solve(gram, work) @ modes).reshape(vectors.shape)
+
+    def _pin(self, free_modes: np.ndarray) -> None:
+        """Remove one more unknown for each free mode, where the modes are most independent."""
+        count = len(free_modes)
+        if count == 0:
+            return
+        modes = np.array([(self.to_frames(mode) * ~self.removed).ravel() for mode in free_modes])
+        best = scipy.linalg.qr(modes, mode="r", pivoting=True)[1][:count] if modes.size else np.zeros(0, int)
+        offers = self._comm.allgather(modes[:, best])
+        winners = scipy.linalg.qr(np.hstack(offers), mode="r", pivoting=True)[1][:count]
+        mine = winners - sum(offer.shape[1] for offer in offers[: self._comm.rank])
+        self.removed.ravel()[best[mine[(mine >= 0) & (mine < len(best))]]] = True
+
+    def _rotated(self, matrix: Any) -> Any:
+        nodes, dim = self.removed.shape
+        blocks = np.tile(np.eye(dim), (nodes, 1, 1))
+        blocks[self._held.nodes] = self._held.frames.transpose(0, 2, 1)
+        columns = matrix.getOwnershipRange()[0] + np.arange(nodes * dim).reshape(nodes, dim).repeat(
+            dim, axis=0
+        )
+        rotation = sparse_rows(self._comm, columns, blocks.reshape(-1, dim), nodes * dim, dim)
+        rotated = matrix.ptap(rotation)
+        rotation.destroy()
+        matrix.destroy()
+        return rotated
+
+    def _remove_unknowns(self, matrix: Any) -> None:
+        """Zero the removed rows and columns. They keep their diagonal, so the matrix keeps its scaling."""
+        diagonal = matrix.getDiagonal()
+        diagonal.array[self.removed.ravel() & (diagonal.array <= 0)] = largest(self._comm, diagonal.array)
+        rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self.removed)
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), diag=1.0)
+        matrix.setDiagonal(diagonal)
+        diagonal.destroy()

@@ -1,0 +1,192 @@
+"""Sparse symmetric positive definite solves with PETSc."""
+
+import itertools
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dualfem.backend.errors import DualFemError, SolverError
+from dualfem.backend.mpi import anywhere, global_indices, local_size, shared_sum
+
+Options = Mapping[str, Any]
+
+DIRECT: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
+#: Conjugate gradients with algebraic multigrid. The matrix must carry its rigid modes.
+MULTIGRID: Options = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-12,
+    "ksp_max_it": 2000,
+    "pc_type": "gamg",
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_pc_type": "pbjacobi",
+}
+
+_prefixes = itertools.count()
+
+
+def merge_options(defaults: Options, chosen: Options | None) -> dict[str, Any]:
+    """The user's `petsc_options` over the defaults. Choosing the method drops defaults that would not fit."""
+    if chosen is None:
+        return dict(defaults)
+    if not isinstance(chosen, Mapping):
+        raise DualFemError(f'petsc_options must be a dict such as {{"pc_type": "gamg"}}, not {chosen!r}.')
+    chosen = {str(key).lstrip("-"): value for key, value in chosen.items()}
+    preconditioner = chosen.get("pc_type")
+    if preconditioner in ("lu", "cholesky"):
+        defaults = DIRECT
+    elif preconditioner == "gamg":
+        defaults = MULTIGRID
+    elif preconditioner not in (None, defaults["pc_type"]):
+        defaults = {key: value for key, value in MULTIGRID.items() if key.startswith("ksp_")}
+    return {**defaults, **chosen}
+
+
+def is_direct(options: Options) -> bool:
+    """Whether these merged options factorise the whole matrix."""
+    return options.get("pc_type") in ("lu", "cholesky")
+
+
+def create_block_matrix(index_map: Any, block: int, cell_nodes: np.ndarray, node_block: int = 1) -> Any:
+    """An empty AIJ matrix in which all unknowns of a cell are coupled, indexed by local nodes.
+
+    `index_map` numbers the nodes, each with `block` unknowns. `cell_nodes` is (owned cells, nodes of a cell).
+    Fill it with `add_cell_matrices`. `node_block` is the block size that PETSc is told.
+    """
+    cells_at = shared_sum(index_map, np.bincount(cell_nodes.ravel(), minlength=local_size(index_map)))
+    coupled = (1 + cells_at[: index_map.size_local] * (cell_nodes.shape[1] - 1)).astype(PETSc.IntType)
+    owned, outside = index_map.size_local, index_map.size_global - index_map.size_local
+    per_block = block // node_block
+    counts = [np.repeat(np.minimum(coupled, most) * per_block, per_block) for most in (owned, outside)]
+    size = (owned * block, index_map.size_global * block)
+    matrix = PETSc.Mat().createAIJ((size, size), bsize=node_block, nnz=tuple(counts), comm=index_map.comm)
+    blocks = global_indices(index_map)[:, None] * per_block + np.arange(per_block)
+    numbering = PETSc.LGMap().create(blocks.ravel().astype(PETSc.IntType), node_block, comm=index_map.comm)
+    matrix.setLGMap(numbering, numbering)
+    numbering.destroy()
+    return matrix
+
+
+def add_cell_matrices(matrix: Any, cell_nodes: np.ndarray, values: np.ndarray) -> None:
+    """Add `values` (cells, unknowns of a cell, the same) at `cell_nodes` (cells, nodes of a cell)."""
+    if len(cell_nodes) == 0:
+        return
+    per_node = values.shape[1] // cell_nodes.shape[1] // matrix.getBlockSize()
+    rows = (cell_nodes[:, :, None] * per_node + np.arange(per_node)).astype(PETSc.IntType)
+    rows = rows.reshape(len(cell_nodes), -1)
+    matrix.setValuesBlockedLocalRCV(rows, rows, values.reshape(len(rows), -1), addv=True)
+
+
+def sparse_rows(
+    comm: MPI.Comm, columns: np.ndarray, values: np.ndarray, owned_columns: int, block: int
+) -> Any:
+    """An AIJ matrix from its owned rows: global `columns` and `values` (rows, entries of a row)."""
+    order = np.argsort(columns, axis=1)
+    csr = (
+        np.arange(len(columns) + 1, dtype=PETSc.IntType) * columns.shape[1],
+        np.take_along_axis(columns, order, 1).astype(PETSc.IntType).ravel(),
+        np.take_along_axis(values, order, 1).ravel(),
+    )
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((len(columns), None), (owned_columns, None)), bsize=block)
+    matrix.setType("aij")
+    matrix.setPreallocationCSR(csr)
+    matrix.assemble()
+    return matrix
+
+
+def attach_rigid_modes(matrix: Any, modes: np.ndarray) -> None:
+    """Give multigrid the near null space `modes` (modes, owned unknowns)."""
+    comm = matrix.comm.tompi4py()
+    vectors: list[Any] = []
+    for mode in modes:
+        vector = matrix.createVecRight()
+        vector.array[:] = mode
+        for earlier in vectors * 2:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        vectors.append(vector)
+    space = PETSc.NullSpace().create(vectors=vectors, comm=comm)
+    matrix.setNearNullSpace(space)
+    for item in (space, *vectors):
+        item.destroy()
+
+
+class LinearSolver:
+    """One factorisation or preconditioner, for any number of right-hand sides. It takes over `matrix`.
+
+    `name` names the system in errors. `prepare(pc)` may set up a preconditioner of the type that the options
+    chose. Use it in a `with` block, or call `close`: PETSc objects are freed collectively.
+    """
+
+    def __init__(
+        self, matrix: Any, options: Options, name: str, prepare: Callable[[Any], None] | None = None
+    ) -> None:
+        self.matrix, self.iterations = matrix, 0
+        self._name, self._comm = name, matrix.comm.tompi4py()
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        prefix = f"dualfem_{next(_prefixes)}_"
+        database = PETSc.Options(prefix)
+        for key, value in options.items():
+            database[key] = value
+        self._forget = weakref.finalize(self, _forget_options, prefix, list(options))
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp.setOptionsPrefix(prefix)
+        self._ksp.setOperators(matrix)
+        try:
+            self._ksp.setFromOptions()
+            if prepare is not None:
+                prepare(self._ksp.getPC())
+            self._ksp.setUp()
+        except PETSc.Error as error:
+            self.close()
+            raise SolverError(
+                f"The solver for {name} could not be set up. Check petsc_options, which gave "
+                f"{dict(options)}. PETSc said: {error}"
+            ) from None
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """The solution (owned unknowns,) for `load` (owned unknowns,)."""
+        solution, right = self.matrix.createVecs()
+        try:
+            right.array[:] = load
+            self._ksp.solve(right, solution)
+            result = solution.array.copy()
+        except PETSc.Error as error:
+            raise SolverError(f"The solve for {self._name} failed. PETSc said: {error}") from None
+        finally:
+            solution.destroy()
+            right.destroy()
+        reason, self.iterations = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
+        if anywhere(self._comm, reason < 0 or not np.isfinite(result).all()):
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason}
+            raise SolverError(
+                f"The solve for {self._name} failed after {self.iterations} iterations "
+                f"({names.get(reason, reason)}). If the solver is iterative, raise ksp_max_it or pass "
+                'petsc_options={"pc_type": "cholesky"}. If it is direct, check the memory, the supports '
+                "and the shape of the cells."
+            )
+        return result
+
+    def close(self) -> None:
+        self._ksp.destroy()
+        self.matrix.destroy()
+        self._forget()
+
+    def __enter__(self) -> "LinearSolver":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _forget_options(prefix: str, keys: list[str]) -> None:
+    database = PETSc.Options(prefix)
+    for key in keys:
+        database.delValue(key)

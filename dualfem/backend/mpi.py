@@ -1,0 +1,150 @@
+"""Collective helpers: errors that reach every rank, reductions, and exchanges along index maps."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import TracebackType
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+
+from dualfem.backend.errors import DualFemError, DualFemWarning
+
+
+@contextmanager
+def collective(comm: MPI.Comm, doing: str = "") -> Iterator[None]:
+    """Run rank-local work, and raise its failure on any rank as one `DualFemError` on all ranks.
+
+    The block must not communicate. `doing` opens the message of a foreign exception, as in
+    "The locator 'left' failed".
+    """
+    failure: Exception | None = None
+    report: tuple[type[DualFemError], str] | None = None
+    try:
+        yield
+    except DualFemError as error:
+        failure, report = error, (type(error), str(error))
+    except Exception as error:
+        opening = doing or f"Rank {comm.rank} failed"
+        failure, report = error, (DualFemError, f"{opening}: {type(error).__name__}: {error}")
+    first = comm.allreduce(comm.rank if report else comm.size, op=MPI.MIN)
+    if first < comm.size:
+        kind, message = comm.bcast(report, root=first)
+        raise kind(message) from (None if isinstance(failure, DualFemError) else failure)
+
+
+def total(comm: MPI.Comm, values: Any) -> float:
+    """The sum of all entries of `values` on all ranks."""
+    return float(comm.allreduce(float(np.sum(values)), op=MPI.SUM))
+
+
+def largest(comm: MPI.Comm, values: Any, initial: float = 0.0) -> float:
+    """The largest entry of `values` on any rank, or `initial` if that is larger. A NaN counts as infinite."""
+    local = float(np.max(values, initial=initial))
+    return float(comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX))
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether any entry of `condition` is true on any rank."""
+    return bool(comm.allreduce(bool(np.any(condition)), op=MPI.LOR))
+
+
+def summed(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+    """The entry-wise sum of a small array over the ranks."""
+    result = np.array(array, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.SUM)
+    return result
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Issue a `DualFemWarning` once, on rank 0."""
+    if comm.rank == 0:
+        warnings.warn(message, DualFemWarning, stacklevel=3)
+
+
+def _scattered(index_map: Any, values: np.ndarray, add_ghosts: bool) -> np.ndarray:
+    if index_map.comm.size == 1:
+        return np.asarray(values, dtype=np.float64)
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])))
+    vector.array[:] = values.ravel()
+    if add_ghosts:
+        vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.reshape(values.shape).copy()
+
+
+def shared_sum(index_map: Any, values: np.ndarray) -> np.ndarray:
+    """Sum `values` (owned + ghosts, ...) over the ranks that hold each index. Every holder gets the sum."""
+    return _scattered(index_map, values, add_ghosts=True)
+
+
+def from_owners(index_map: Any, values: np.ndarray) -> np.ndarray:
+    """`values` (owned + ghosts, ...) with each ghost row replaced by its owner's."""
+    return _scattered(index_map, values, add_ghosts=False)
+
+
+def local_size(index_map: Any) -> int:
+    """The number of indices on this rank, ghosts included."""
+    return int(index_map.size_local + index_map.num_ghosts)
+
+
+def global_indices(index_map: Any) -> np.ndarray:
+    """The global number (owned + ghosts,) of each local index."""
+    return np.concatenate([np.arange(*index_map.local_range, dtype=np.int64), index_map.ghosts])
+
+
+def owning_ranks(index_map: Any) -> np.ndarray:
+    """The rank (owned + ghosts,) that owns each local index."""
+    return np.concatenate([np.full(index_map.size_local, index_map.comm.rank), index_map.owners])
+
+
+class Route:
+    """Sends row i of an array to rank `destinations[i]`, and replies back the same way. Collective."""
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that the ranks sent here, in rank order."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Given an answer for each received row, the answer to each sent row."""
+        answers = self._exchange(rows, self._received, self._sent)
+        result = np.empty_like(answers)
+        result[self._order] = answers
+        return result
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result
+
+
+def abort_on_uncaught_exception() -> None:
+    """Make an uncaught exception on one rank end the whole job, after its traceback is printed.
+
+    Without this, the failed rank would wait in MPI_Finalize for ranks that wait for it in a collective.
+    """
+    if MPI.COMM_WORLD.size == 1:
+        return
+    from mpi4py.run import set_abort_status
+
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        previous(kind, error, trace)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        set_abort_status(error)
+
+    sys.excepthook = hook

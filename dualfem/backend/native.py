@@ -1,0 +1,122 @@
+"""Compile the project's C kernels for given sizes, and cache them between runs.
+
+DOLFINx already needs a C compiler for its forms. Compiling for each dimension and degree makes every loop
+bound a constant, which is what makes the small dense kernels fast.
+"""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import collective
+
+_FLAGS = ["-std=gnu11", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-ffp-contract=fast"]
+
+
+class Kernels:
+    """A compiled C file. `kernels.call(name, *arguments)` calls `int64_t name(...)`.
+
+    An array is passed as a pointer to its data, None as NULL, an int as int64_t and a float as double.
+    A negative result means that the kernel ran out of memory.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._library = ctypes.CDLL(str(path))
+
+    def call(self, name: str, *arguments: Any) -> int:
+        function = getattr(self._library, name)
+        function.restype = ctypes.c_int64
+        status = int(function(*map(_to_c, arguments)))
+        if status < 0:
+            raise DualFemError(f"Out of memory in the kernel {name}. Use more ranks or a lower degree.")
+        return status
+
+
+def _to_c(argument: Any) -> Any:
+    if argument is None:
+        return ctypes.c_void_p()
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("kernels take C-contiguous arrays")
+        return ctypes.c_void_p(argument.ctypes.data)
+    return ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_int64(int(argument))
+
+
+def load_kernels(comm: MPI.Comm, source: Path, sizes: Mapping[str, int]) -> Kernels:
+    """Compile `source` with `sizes` as macros, unless it is cached. Collective.
+
+    Rank 0 goes first, so that ranks which share its cache and its processor type do not compile again.
+    """
+    macros = tuple(f"-D{name}={int(value)}" for name, value in sorted(sizes.items()))
+    with collective(comm, "Compiling the kernels failed"):
+        if comm.rank == 0:
+            _load(source, macros)
+    with collective(comm, "Compiling the kernels failed"):
+        kernels = _load(source, macros)
+    return kernels
+
+
+def cache_folder() -> Path:
+    """Where compiled kernels are kept: $DUALFEM_CACHE, else dualfem/ in the user's cache folder."""
+    home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(os.environ.get("DUALFEM_CACHE") or Path(home) / "dualfem")
+
+
+@cache
+def _load(source: Path, macros: tuple[str, ...]) -> Kernels:
+    command = [*shlex.split(os.environ.get("CC") or "cc"), *_FLAGS, *macros]
+    texts = [path.read_text() for path in [source, *sorted(source.parent.glob("*.h"))]]
+    key = hashlib.sha256("\n".join([*command, _processor(), *texts]).encode()).hexdigest()[:24]
+    target = cache_folder() / f"{source.stem}-{key}.so"
+    if not target.exists():
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            scratch = tempfile.TemporaryDirectory(dir=target.parent)
+        except OSError as error:
+            raise DualFemError(
+                f"Cannot write compiled kernels to {target.parent}: {error}. "
+                "Set DUALFEM_CACHE to a writable folder."
+            ) from error
+        with scratch as folder:
+            built = Path(folder) / target.name
+            _compile([*command, str(source), "-o", str(built), "-lm"])
+            built.replace(target)
+    return Kernels(target)
+
+
+def _compile(command: list[str]) -> None:
+    for tuning in (["-march=native"], []):
+        try:
+            run = subprocess.run([*command, *tuning], capture_output=True, text=True, check=False)
+        except OSError as error:
+            raise DualFemError(
+                f"Cannot run the C compiler {command[0]!r}: {error}. Install GCC or Clang, or name one in CC."
+            ) from error
+        if run.returncode == 0:
+            return
+    raise DualFemError(f"The C compiler failed; dualfem needs GCC or Clang (set CC).\n{run.stderr[-2000:]}")
+
+
+@cache
+def _processor() -> str:
+    """The instruction sets of this node: nodes of several kinds may share one cache."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next(
+                (line for line in lines if line.startswith(("flags", "Features"))), platform.machine()
+            )
+    except OSError:
+        return platform.machine() + platform.processor()

@@ -1,0 +1,1 @@
+"""The compatible solution: a continuous displacement that meets the supports."""

@@ -1,0 +1,50 @@
+"""Take in a displacement that the user computed."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import anywhere
+from dualfem.compatible.solve import require_elasticity
+from dualfem.model.elasticity import Elasticity
+
+
+def accept_displacement(problem: Elasticity, given: Any) -> Any:
+    """A checked copy of a Function, or of a solution's displacement, with its ghost values up to date."""
+    require_elasticity(problem)
+    function, domain = getattr(given, "displacement", given), problem.domain
+    if not isinstance(function, dolfinx.fem.Function):
+        raise DualFemError(f"The displacement must be a dolfinx Function, not {type(given).__name__}.")
+    space = function.function_space
+    if space.mesh._cpp_object is not domain.mesh._cpp_object:
+        raise DualFemError(
+            "The displacement belongs to another mesh than the problem. Build the Domain from "
+            "uh.function_space.mesh, or solve on problem.domain.mesh."
+        )
+    if (
+        len(space.component())
+        or function.ufl_shape != (domain.dim,)
+        or space.dofmap.index_map_bs != domain.dim
+    ):
+        raise DualFemError(
+            f'The displacement must be a whole vector Function, as in the space ("Lagrange", 2, ({domain.dim},)). '
+            "Collapse a part of a mixed Function, or interpolate it there."
+        )
+    element = space.ufl_element()
+    continuous = element.sobolev_space <= ufl.H1 and not element.discontinuous
+    if not continuous or element.polyset_type.name != "standard":
+        raise DualFemError(
+            f"The displacement must be continuous and polynomial in each cell, which {element.family_name} "
+            "elements of this kind are not. Interpolate it into a Lagrange space first."
+        )
+    if function.x.array.dtype != np.float64:
+        raise DualFemError(f"The displacement holds {function.x.array.dtype} numbers. Use real float64.")
+    copy = dolfinx.fem.Function(space, name="displacement")
+    copy.x.array[:] = function.x.array
+    copy.x.scatter_forward()
+    if anywhere(domain.comm, ~np.isfinite(copy.x.array)):
+        raise DualFemError("The displacement has values that are not finite. Check that its solve converged.")
+    return copy

@@ -1,0 +1,81 @@
+"""The weak forms of the displacement method, per unit thickness."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dualfem.backend import compat
+from dualfem.mesh.domain import Domain
+from dualfem.model.elasticity import Elasticity, Term
+from dualfem.sampling.formula import Formula
+
+
+def strain(displacement: Any) -> Any:
+    """The small strain of a UFL displacement."""
+    return ufl.sym(ufl.grad(displacement))
+
+
+def stiffness(problem: Elasticity, u: Any, v: Any) -> Any:
+    """a(u, v), the integral of strain(u) : C : strain(v)."""
+    return ufl.inner(problem.elastic_stress(strain(u)), strain(v)) * ufl.dx
+
+
+def complementary_product(problem: Elasticity, stress: Any, other: Any) -> Any:
+    """stress : compliance : other, the integrand of the energy product."""
+    return ufl.inner(problem.elastic_strain(stress), other)
+
+
+def external_work(problem: Elasticity, v: Any, degree: int) -> list[Any]:
+    """The work of the body forces and tractions on `v` of `degree`, as forms to add up. Collective.
+
+    Each traction has a form of its own, so that tractions of one kind share their compiled code.
+    """
+    forms = []
+    if problem._body_forces:
+        exactness = degree + data_degree(problem, problem._body_forces)
+        forms.append(ufl.dot(problem.body_force, v) * cell_measure(problem.domain, exactness))
+    for term in problem._tractions:
+        ds = facet_measure(problem.domain, term.entities, degree + data_degree(problem, [term]))
+        forms.append(ufl.dot(term.value, v) * ds)
+    return forms
+
+
+def internal_work(problem: Elasticity, u: Any, v: Any, degree: int) -> Any:
+    """The work of the stress of `u`, initial strain included, on `v`. Both have at most `degree`."""
+    return ufl.inner(problem.stress(u), strain(v)) * stress_measure(problem, degree)
+
+
+def stress_measure(problem: Elasticity, degree: int) -> Any:
+    """A cell measure for products of two stresses from displacements of `degree`."""
+    gradient = degree - (compat.cell_name(problem.domain.mesh) != "quadrilateral")
+    return cell_measure(problem.domain, 2 * max(gradient, data_degree(problem, problem._initial_strains)))
+
+
+def data_degree(problem: Elasticity, terms: list[Term]) -> int:
+    """The degree to integrate `terms` as: their own, or a generous one if they are no polynomials."""
+    degrees = [Formula(term.value, term.name).degree for term in terms]
+    return max((14 - 3 * problem.domain.dim if degree is None else degree for degree in degrees), default=0)
+
+
+def cell_measure(domain: Domain, degree: int) -> Any:
+    """`dx` for integrands of `degree`, with a margin where the cells are not affine."""
+    return ufl.dx(domain=domain.mesh, degree=degree + _margin(domain))
+
+
+def facet_measure(domain: Domain, facets: np.ndarray, degree: int) -> Any:
+    """`ds` that visits each of the local `facets` once, inside the body too, in any ghost mode. Collective."""
+    cells = domain._cells
+    sides = cells.sides(facets)
+    # An inner facet is visited from the cell with the lower global number.
+    numbers = cells.mesh.topology.index_map(cells.dim).local_range[0] + np.arange(cells.count, dtype=float)
+    sums = cells.sum_on_facets(np.broadcast_to(numbers[:, None], cells.facets.shape))
+    on = cells.facets[sides[:, 0], sides[:, 1]]
+    sides = sides[cells.exterior[on] | (2 * numbers[sides[:, 0]] < sums[on])]
+    measure = ufl.Measure("ds", domain=domain.mesh, subdomain_data=[(1, sides.ravel())])
+    return measure(1, degree=degree + _margin(domain))
+
+
+def _margin(domain: Domain) -> int:
+    mesh = domain.mesh
+    return 4 * (compat.geometry_degree(mesh) - 1) + 2 * (compat.cell_name(mesh) == "quadrilateral")

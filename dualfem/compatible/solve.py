@@ -1,0 +1,201 @@
+"""The displacement solve."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+
+from dualfem.backend import compat, linear
+from dualfem.backend.arguments import one_of, whole_number
+from dualfem.backend.constrained import ConstrainedSystem
+from dualfem.backend.errors import DualFemError, SolverError
+from dualfem.backend.linear import Options
+from dualfem.backend.mpi import anywhere
+from dualfem.compatible import forms
+from dualfem.compatible.supports import interpolate_in_cells, nodal_supports
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling.rigid import Motions, continuous_motions, free_motions, require_balance
+
+#: By dimension, the number of unknowns above which multigrid is the default.
+ITERATIVE_FROM = {2: 1_000_000, 3: 40_000}
+
+
+@dataclass(frozen=True, repr=False)
+class CompatibleSolution:
+    """A `displacement` (a dolfinx Function) with its `stress` (a UFL tensor) and `strain_energy`."""
+
+    problem: Elasticity
+    displacement: Any
+    stress: Any
+    strain_energy: float
+
+    @classmethod
+    def of(
+        cls, problem: Elasticity, displacement: Any, strain_energy: float | None = None
+    ) -> "CompatibleSolution":
+        """Wrap a displacement, and integrate its energy unless that is given. Collective."""
+        stress = problem.stress(displacement)
+        if strain_energy is None:
+            dx = forms.stress_measure(problem, degree_of(displacement))
+            density = forms.complementary_product(problem, stress, stress)
+            strain_energy = problem.thickness * compat.integrate(density * dx) / 2
+        return cls(problem, displacement, stress, strain_energy)
+
+    @property
+    def degree(self) -> int:
+        return degree_of(self.displacement)
+
+    @property
+    def num_dofs(self) -> int:
+        """The number of displacement components at all nodes, supported ones included."""
+        return count_dofs(self.displacement.function_space)
+
+    def __repr__(self) -> str:
+        return (
+            f"Compatible solution of degree {self.degree}: {self.num_dofs} unknowns, "
+            f"strain energy {self.strain_energy:.10g}"
+        )
+
+
+class CompatibleSystem:
+    """The factorised stiffness of `problem`, for it and for other load cases. Collective.
+
+    A load case is a problem with the same domain, material and held directions. Use it in a `with` block.
+    """
+
+    def __init__(
+        self, problem: Elasticity, degree: int, petsc_options: Options | None = None, family: str = "lagrange"
+    ) -> None:
+        self._problem, self.space = problem, displacement_space(problem, degree, family)
+        self._held, self._lifting = nodal_supports(problem, self.space)
+        self._motions = free_motions(problem, with_points=True)
+        require_balance(problem, self._motions)
+        iterative = prefers_iterative(problem, count_dofs(self.space))
+        self._may_fall_back = iterative and petsc_options is None
+        self._factorise(linear.merge_options(linear.MULTIGRID if iterative else linear.DIRECT, petsc_options))
+
+    def solve(self, problem: Elasticity) -> Any:
+        """The displacement Function of a load case."""
+        lifting = self._lifting
+        if problem is not self._problem:
+            lifting = nodal_supports(problem, self.space)[1]
+            require_balance(problem, self._motions)
+        load = self._load(problem, lifting)
+        try:
+            change = self._system.solve(load)
+        except SolverError:
+            if not self._may_fall_back:
+                raise
+            self._may_fall_back = False
+            self._system.close()
+            self._factorise(linear.DIRECT)
+            change = self._system.solve(load)
+        displacement = dolfinx.fem.Function(self.space, name="displacement")
+        displacement.x.array[: change.size] = lifting.x.array[: change.size] + change.ravel()
+        displacement.x.scatter_forward()
+        return displacement
+
+    def __enter__(self) -> "CompatibleSystem":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._system.close()
+
+    def _factorise(self, options: Options) -> None:
+        problem, space, motions = self._problem, self.space, self._motions
+        form = forms.stiffness(problem, ufl.TrialFunction(space), ufl.TestFunction(space))
+        matrix = dolfinx.fem.petsc.assemble_matrix(compat.compile_form(form))
+        matrix.assemble()
+        free = nodal_motions(space, continuous_motions(problem, motions))
+        rigid = None if linear.is_direct(options) else nodal_motions(space, motions.whole_body())
+        self._system = ConstrainedSystem(matrix, self._held, free, options, "the displacement", rigid)
+
+    def _load(self, problem: Elasticity, lifting: Any) -> np.ndarray:
+        v, degree, comm = ufl.TestFunction(self.space), degree_of(lifting), problem.domain.comm
+        load = np.zeros_like(lifting.x.array)
+        for form in forms.external_work(problem, v, degree):
+            load += compat.assemble_vector(form)
+        if problem._initial_strains or anywhere(comm, lifting.x.array):
+            load -= compat.assemble_vector(forms.internal_work(problem, lifting, v, degree))
+        if anywhere(comm, ~np.isfinite(load)):
+            names = ", ".join(
+                t.name for t in problem._body_forces + problem._tractions + problem._initial_strains
+            )
+            raise DualFemError(
+                f"The value of a load ({names}) is not finite on the mesh. Look for a division by zero, or the "
+                "root or logarithm of a negative number."
+            )
+        return load.reshape(-1, problem.domain.dim)[: self.space.dofmap.index_map.size_local]
+
+
+def solve_compatible(
+    problem: Elasticity, degree: int = 2, *, family: str = "lagrange", petsc_options: Options | None = None
+) -> CompatibleSolution:
+    """Solve for a continuous displacement of `degree`. Collective.
+
+    `family` is "lagrange", or "serendipity" on quadrilaterals. Small systems are factorised with MUMPS, and
+    large ones solved by conjugate gradients with GAMG; `petsc_options` overrides that. Where the body is free
+    to move, the nodal displacements are orthogonal to its free rigid motions.
+    """
+    with CompatibleSystem(problem, degree, petsc_options, family) as system:
+        return CompatibleSolution.of(problem, system.solve(problem))
+
+
+def require_elasticity(problem: Any) -> None:
+    """Refuse anything but an `Elasticity` problem."""
+    if not isinstance(problem, Elasticity):
+        hint = " Solve a plate with solve_multifield." if type(problem).__name__ == "KirchhoffPlate" else ""
+        raise DualFemError(f"This needs an Elasticity problem, not {type(problem).__name__}.{hint}")
+
+
+def displacement_space(problem: Elasticity, degree: int, family: str = "lagrange") -> Any:
+    """The continuous vector space of `degree`. Collective."""
+    require_elasticity(problem)
+    mesh, degree, shape = problem.domain.mesh, whole_number("degree", degree), (problem.domain.dim,)
+    if one_of("family", family, ("lagrange", "serendipity")) == "lagrange":
+        return dolfinx.fem.functionspace(mesh, ("Lagrange", degree, shape))
+    if compat.cell_name(mesh) != "quadrilateral":
+        raise DualFemError('Serendipity elements need quadrilaterals. Use family="lagrange" on this mesh.')
+    variants = basix.LagrangeVariant.legendre, basix.DPCVariant.legendre
+    element = basix.ufl.element("serendipity", mesh.basix_cell(), degree, *variants, shape=shape)
+    return dolfinx.fem.functionspace(mesh, element)
+
+
+def degree_of(displacement: Any) -> int:
+    """The degree that a Function's element was made with."""
+    return int(displacement.ufl_element().degree)
+
+
+def count_dofs(space: Any) -> int:
+    """The size of `space` on all ranks."""
+    return int(space.dofmap.index_map.size_global * space.dofmap.index_map_bs)
+
+
+def prefers_iterative(problem: Elasticity, unknowns: int) -> bool:
+    """Whether multigrid should beat a factorisation. It converges slowly for nearly incompressible material."""
+    spectra = np.linalg.eigvalsh(problem._compliances)
+    stiff = np.max(spectra[:, -1] / spectra[:, 0]) > 100
+    return bool(unknowns > ITERATIVE_FROM[problem.domain.dim] * (10 if stiff else 1))
+
+
+def nodal_motions(space: Any, motions: Motions) -> np.ndarray:
+    """`motions` as values (motions, owned nodes, dim) in `space`. Collective."""
+    index_map, dim, cells = space.dofmap.index_map, space.mesh.geometry.dim, np.arange(len(motions.piece))
+    result = np.zeros((len(motions), index_map.size_local, dim))
+    for number, amplitudes in enumerate(motions.amplitudes):
+        # Counting the writers makes this right where a node's owner has none of its cells.
+        function, writers = dolfinx.fem.Function(space), dolfinx.fem.Function(space)
+        one = partial(motions.combined(amplitudes[None]).at, cells=cells)
+        interpolate_in_cells(function, lambda x, one=one: one(x)[0], cells)  # type: ignore[misc]
+        writers.x.array.reshape(-1, dim)[space.dofmap.list[cells]] = 1
+        for each in (function, writers):
+            each.x.scatter_reverse(dolfinx.la.InsertMode.add)
+        owned = index_map.size_local * dim
+        result[number] = (function.x.array[:owned] / writers.x.array[:owned]).reshape(-1, dim)
+    return result

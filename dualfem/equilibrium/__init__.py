@@ -1,0 +1,1 @@
+"""The equilibrium solution: a stress that balances the loads exactly."""

@@ -1,0 +1,189 @@
+"""An equilibrated stress, and the forms in which a user can have it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from dualfem.backend import compat
+from dualfem.backend.arguments import whole_number
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import collective
+from dualfem.mesh import split
+from dualfem.mesh.quality import point_text
+from dualfem.model import mandel
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling import polynomials
+
+
+@dataclass(frozen=True)
+class PiecewiseStress:
+    """A stress that is a polynomial on each simplex part of each owned cell.
+
+    Attributes:
+        coefficients: (cells, parts, polynomials, components) Mandel components in the basis of
+            `sampling.polynomials` on `corners`.
+        corners: (cells, parts, dim + 1, dim). They are `split.part_corners` for macro-elements. A primitive
+            element has one part, with the cell's own corners.
+    """
+
+    coefficients: np.ndarray
+    corners: np.ndarray
+
+
+class EquilibriumSolution:
+    """A stress of `degree` in equilibrium with the loads of `problem`.
+
+    Attributes:
+        strain_energy: half the squared energy norm of the stress.
+        num_dofs: the number of side displacement parameters, supported ones included.
+
+    `stress` and `side_displacement` are built when they are first used, so ask for them on all ranks.
+
+    `piecewise()` gives the stress, and `sides()` the side displacements (cells, facets of a cell, polynomials,
+    dim) in the basis of `sampling.polynomials` on `split.side_corners`. Neither may communicate.
+    """
+
+    def __init__(
+        self,
+        problem: Elasticity,
+        degree: int,
+        strain_energy: float,
+        num_dofs: int,
+        piecewise: Callable[[], PiecewiseStress],
+        sides: Callable[[], np.ndarray],
+    ) -> None:
+        self.problem, self.degree, self.strain_energy, self.num_dofs = (
+            problem,
+            degree,
+            strain_energy,
+            num_dofs,
+        )
+        self._make_piecewise, self._make_sides = piecewise, sides
+
+    @cached_property
+    def stress(self) -> Any:
+        """The stress as a (dim, dim) DG Function on the mesh of the macro-elements' parts. Collective.
+
+        It is a polynomial in each cell of that mesh, so `ufl.dx`, `ufl.div` and `ufl.jump` work as usual.
+        To combine it with fields of the problem's own mesh, use `stress_on_mesh`.
+        """
+        dim, parts = self.problem.domain.dim, self._split
+        space = dolfinx.fem.functionspace(parts.mesh, ("DG", self.degree, (dim, dim)))
+        table = polynomials.tabulate(self.degree, space.element.interpolation_points)
+        values = mandel.to_tensor(table.T @ self._piecewise.coefficients[parts.parent, parts.part])
+        return _filled(space, values, "equilibrium_stress")
+
+    def stress_on_mesh(self, other_degree: int | None = None) -> Any:
+        """The stress as a quadrature Function on the problem's own mesh. Collective.
+
+        Forms with it take its rule, which follows the split. They are exact for its products with polynomials
+        of `other_degree` (default: the stress degree). It has no derivatives, and no values on facets.
+        """
+        domain = self.problem.domain
+        if compat.cell_name(domain.mesh) == "quadrilateral":
+            raise DualFemError("stress_on_mesh needs triangles or tetrahedra. On quadrilaterals, use stress.")
+        other = self.degree if other_degree is None else whole_number("other_degree", other_degree, 0)
+        points, weights = split.composite_rule(
+            domain.dim, *polynomials.quadrature(domain.dim, self.degree + other)
+        )
+        element = basix.ufl.quadrature_element(
+            domain.mesh.basix_cell(), (domain.dim, domain.dim), "custom", points=points, weights=weights
+        )
+        x = polynomials.barycentric(points) @ domain._cells.corners
+        values = self._values(np.arange(len(x)), x)[0]
+        return _filled(dolfinx.fem.functionspace(domain.mesh, element), values, "equilibrium_stress")
+
+    def stress_at(self, points: Any) -> np.ndarray:
+        """The stress (points, dim, dim) at `points` (points, dim), or (dim, dim) at one point.
+
+        Collective: all ranks pass the same points and get all values. Where the stress jumps, the value is the
+        mean over the cells that hold the point.
+        """
+        domain = self.problem.domain
+        dim, comm = domain.dim, domain.comm
+        with collective(comm, "The points must be an array of coordinates"):
+            given = np.asarray(points, dtype=np.float64)
+            if given.ndim not in (1, 2) or given.shape[-1] not in (dim, 3) or not np.isfinite(given).all():
+                raise DualFemError(f"The points must be finite and have the shape (points, {dim}).")
+        x = np.atleast_2d(given)[:, :dim]
+        which, cells = compat.cells_near(domain.mesh, x)
+        values, inside = self._values(cells, x[which, None])
+        sums, counts = np.zeros((len(x), dim, dim)), np.zeros(len(x))
+        np.add.at(sums, which, values[:, 0] * inside[:, :, None])
+        np.add.at(counts, which, inside[:, 0])
+        sums, counts = comm.allreduce(sums), comm.allreduce(counts)
+        if not counts.all():
+            raise DualFemError(f"The point {point_text(x[np.argmin(counts)])} lies outside the mesh.")
+        return (sums / counts[:, None, None]).reshape(*given.shape[:-1], dim, dim)
+
+    @cached_property
+    def side_displacement(self) -> Any:
+        """The displacements of the sides, as a DG Function on the mesh of all facets. Collective.
+
+        They are the multipliers of the hybrid formulation, and do not meet at the vertices. The patch route
+        has no such unknowns, and gives the projection of the compatible displacement.
+        """
+        domain, cells = self.problem.domain, self.problem.domain._cells
+        dim = domain.dim
+        skeleton, facets = compat.facet_mesh(domain.mesh)
+        space = dolfinx.fem.functionspace(skeleton, ("DG", self.degree, (dim,)))
+        coefficients = (cells.sum_on_facets(self._sides) / cells.cells_anywhere[:, None, None])[facets]
+        corners = skeleton.geometry.x[compat.geometry_dofmap(skeleton)[: len(facets), :dim], :dim]
+        orders, kind = np.unique(split.lexical_order(corners), axis=0, return_inverse=True)
+        nodes = polynomials.barycentric(space.element.interpolation_points)
+        values = np.zeros((len(facets), len(nodes), dim))
+        for number, order in enumerate(orders):
+            table = polynomials.tabulate(self.degree, nodes[:, order[1:]])
+            values[kind.ravel() == number] = table.T @ coefficients[kind.ravel() == number]
+        return _filled(space, values, "side_displacement")
+
+    def __repr__(self) -> str:
+        return (
+            f"Equilibrium solution of degree {self.degree}: {self.num_dofs} unknowns, "
+            f"strain energy {self.strain_energy:.10g}"
+        )
+
+    @cached_property
+    def _piecewise(self) -> PiecewiseStress:
+        return self._make_piecewise()
+
+    @cached_property
+    def _sides(self) -> np.ndarray:
+        return self._make_sides()
+
+    @cached_property
+    def _split(self) -> split.Split:
+        domain, corners = self.problem.domain, self._piecewise.corners
+        if corners.shape[1] == 1:
+            return split.Split(domain.mesh, np.arange(len(corners)), np.zeros(len(corners), dtype=int))
+        return split.split_cells(domain, corners[:, 0, -1])
+
+    def _values(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The stress (items, points, dim, dim) at `points` (items, points, dim) of `cells` (items,), and
+        whether (items, points) each point lies in its cell."""
+        corners, dim = self._piecewise.corners[cells], points.shape[2]
+        local = (points[:, None] - corners[:, :, :1]) @ np.linalg.inv(corners[:, :, 1:] - corners[:, :, :1])
+        depth = np.minimum(local.min(axis=3), 1 - local.sum(axis=3))
+        part = depth.argmax(axis=1)
+        local = np.take_along_axis(local, part[:, None, :, None], axis=1).reshape(-1, dim)
+        table = polynomials.tabulate(self.degree, local).reshape(
+            polynomials.size(dim, self.degree), *part.shape
+        )
+        values = np.zeros((*part.shape, len(mandel.PAIRS[dim])))
+        for number in range(corners.shape[1]):
+            weighted = (table * (part == number)).transpose(1, 2, 0)
+            values += weighted @ self._piecewise.coefficients[cells, number]
+        return mandel.to_tensor(values), depth.max(axis=1) > -1e-8
+
+
+def _filled(space: Any, values: np.ndarray, name: str) -> Any:
+    """The Function with `values` (owned cells, nodes of a cell, ...) in a discontinuous space. Collective."""
+    function = dolfinx.fem.Function(space, name=name)
+    function.x.array.reshape(-1, *values.shape[2:])[space.dofmap.list[: len(values)]] = values
+    function.x.scatter_forward()
+    return function

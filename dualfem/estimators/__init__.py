@@ -1,0 +1,1 @@
+"""Error estimators, one method a file, all behind the protocol in `protocol`."""

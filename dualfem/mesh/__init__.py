@@ -1,0 +1,1 @@
+"""Domains: reading, naming, refining and splitting meshes."""

@@ -1,0 +1,90 @@
+"""How the cells of a mesh meet, as arrays that work with every ghost mode."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dualfem.backend import compat
+from dualfem.backend.mpi import from_owners, local_size, shared_sum
+
+
+class Cells:
+    """The owned cells of a mesh, with their vertices and facets in DOLFINx's order. Collective.
+
+    Ghost cells are left out: every rank works on the cells that it owns, and sums over shared facets and
+    vertices with `sum_on_facets` and `shared_sum`.
+
+    Attributes:
+        corners: (cells, vertices of a cell, dim) coordinates.
+        vertices: (cells, vertices of a cell) local vertex indices.
+        facets: (cells, facets of a cell) local facet indices.
+        facet_vertices: (facets of a cell, vertices of a facet) positions in a row of `vertices`.
+        exterior: (local facets,) whether the facet belongs to one cell of the whole mesh.
+    """
+
+    def __init__(self, mesh: Any) -> None:
+        self.mesh, self.dim = mesh, int(mesh.topology.dim)
+        self.count = int(mesh.topology.index_map(self.dim).size_local)
+        self.vertices = compat.cell_entities(mesh, 0)[: self.count]
+        self.facets = compat.cell_entities(mesh, self.dim - 1)[: self.count]
+        self.facet_vertices = compat.sub_entities(mesh, self.dim - 1)
+        self.vertex_map = mesh.topology.index_map(0)
+        self.facet_map = mesh.topology.index_map(self.dim - 1)
+        self.num_facets = local_size(self.facet_map)
+        nodes = compat.geometry_dofmap(mesh)[: self.count, : self.vertices.shape[1]]
+        self.corners = np.ascontiguousarray(mesh.geometry.x[:, : self.dim])[nodes]
+        here = np.bincount(self.facets.ravel(), minlength=self.num_facets)
+        everywhere = shared_sum(self.facet_map, here)
+        self.exterior = everywhere == 1
+        #: (local facets,) how many cells of this rank, and of all ranks, each facet belongs to.
+        self.cells_here, self.cells_anywhere = here, everywhere
+
+    def sum_on_facets(self, values: np.ndarray, facets: np.ndarray | None = None) -> np.ndarray:
+        """Sum `values` (cells, facets of a cell, ...) over the cells of each facet, on all ranks."""
+        index = (self.facets if facets is None else facets).ravel()
+        return shared_sum(
+            self.facet_map, sum_rows(index, values.reshape(-1, *values.shape[2:]), self.num_facets)
+        )
+
+    def sides(self, facets: np.ndarray) -> np.ndarray:
+        """The pairs (sides, 2) of an owned cell and its local facet that lie on `facets`.
+
+        An interior facet has two sides, perhaps on two ranks. Weigh each by `1 / cells_anywhere` to count the
+        facet once.
+        """
+        chosen = np.zeros(self.num_facets, dtype=bool)
+        chosen[facets] = True
+        return np.argwhere(chosen[self.facets]).astype(np.int32)
+
+    def side_corners(self, sides: np.ndarray) -> np.ndarray:
+        """The coordinates (sides, vertices of a facet, dim) of `sides`."""
+        return self.corners[sides[:, :1], self.facet_vertices[sides[:, 1]]]
+
+    def side_normals(self, sides: np.ndarray) -> np.ndarray:
+        """The outward normals (sides, dim) of straight `sides`, as long as the side's length or area."""
+        corners = self.side_corners(sides)
+        edges = corners[:, 1:] - corners[:, :1]
+        normals = edges[:, 0, ::-1] * [1, -1] if self.dim == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
+        inward = (self.corners[sides[:, 0]] - corners[:, :1]).mean(axis=1)
+        return normals * -np.sign(np.sum(normals * inward, axis=1, keepdims=True))
+
+    @cached_property
+    def midpoints(self) -> np.ndarray:
+        """(cells, dim) the mean of each cell's vertices."""
+        return self.corners.mean(axis=1)
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """Extend `values` (cells, ...) to the ghost cells. Collective."""
+        cell_map = self.mesh.topology.index_map(self.dim)
+        padded = np.zeros((local_size(cell_map), *values.shape[1:]))
+        padded[: self.count] = values
+        return from_owners(cell_map, padded)
+
+
+def sum_rows(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """The array (size, ...) whose row i is the sum of the rows of `values` where `index` is i."""
+    count, width = len(index), int(np.prod(values.shape[1:]))
+    summing = scipy.sparse.csc_array((np.ones(count), index, np.arange(count + 1)), shape=(size, count))
+    return (summing @ values.reshape(count, width)).reshape(size, *values.shape[1:])

@@ -1,0 +1,209 @@
+"""A mesh with named boundaries, regions and points."""
+
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from dualfem.backend import compat
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import anywhere, collective, local_size, shared_sum
+from dualfem.mesh.cells import Cells
+from dualfem.mesh.quality import check_cells, check_kind
+
+Name = str | int
+Where = Name | Sequence[Name]
+Locator = Callable[[np.ndarray], Any]
+Selections = Mapping[Any, Locator | Where]
+
+_PLURALS = {"boundary": "boundaries", "region": "regions", "point": "points"}
+
+
+class Domain:
+    """A DOLFINx mesh whose boundaries, regions and points have names or numbers. Collective.
+
+    Args:
+        mesh: triangles, quadrilaterals or tetrahedra, with any ghost mode.
+        boundaries: maps a name to a locator `x -> bool array` (x has the shape (3, points)), or to tag
+            numbers or earlier names. A locator selects the outer facets whose vertices all satisfy it. If
+            there is none, it selects the inner ones, so a line or surface inside the body can be named.
+        regions: the same for cells. A locator selects the cells whose midpoints satisfy it.
+        facet_tags, cell_tags: DOLFINx mesh tags. Each value becomes a boundary or a region of that number.
+        points: the same for vertices.
+
+    Groups may overlap. They are kept as sets of entities, so refinement carries them along exactly.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        boundaries: Selections | None = None,
+        regions: Selections | None = None,
+        facet_tags: Any = None,
+        cell_tags: Any = None,
+        *,
+        points: Selections | None = None,
+    ) -> None:
+        check_kind(mesh)
+        self.mesh, self.comm, self.dim = mesh, mesh.comm, int(mesh.topology.dim)
+        self._cells = Cells(mesh)
+        check_cells(self._cells)
+        #: For "boundary", "region" and "point": each group's sorted local entities, ghosts included.
+        self._groups: dict[str, dict[Name, np.ndarray]] = {kind: {} for kind in _PLURALS}
+        self._derived: dict[Any, Any] = {}
+        self._add_tags("boundary", "facet_tags", facet_tags)
+        self._add_tags("region", "cell_tags", cell_tags)
+        self._name(boundaries, regions, points)
+
+    @property
+    def boundaries(self) -> list[Name]:
+        """The names and numbers of the boundaries, inner lines and surfaces included."""
+        return list(self._groups["boundary"])
+
+    @property
+    def regions(self) -> list[Name]:
+        """The names and numbers of the regions."""
+        return list(self._groups["region"])
+
+    @property
+    def points(self) -> list[Name]:
+        """The names and numbers of the groups of vertices."""
+        return list(self._groups["point"])
+
+    @property
+    def num_cells(self) -> int:
+        """The number of cells on all ranks."""
+        return int(self.mesh.topology.index_map(self.dim).size_global)
+
+    def facets(self, where: Where) -> np.ndarray:
+        """The sorted local facets of the boundaries `where`, ghosts included."""
+        return self._entities("boundary", where)
+
+    def cells(self, where: Where | None = None) -> np.ndarray:
+        """The sorted owned cells of the regions `where`, or all of them."""
+        if where is None:
+            return np.arange(self._cells.count, dtype=np.int32)
+        cells = self._entities("region", where)
+        return cells[cells < self._cells.count]
+
+    def vertices(self, where: Where) -> np.ndarray:
+        """The sorted local vertices of the points `where`, ghosts included."""
+        return self._entities("point", where)
+
+    def __repr__(self) -> str:
+        named = "".join(
+            f", {_PLURALS[kind]} {list(groups)}" for kind, groups in self._groups.items() if groups
+        )
+        return f"Domain({self.num_cells} {compat.cell_name(self.mesh)} cells{named})"
+
+    def _entity_map(self, kind: str) -> Any:
+        return self.mesh.topology.index_map({"boundary": self.dim - 1, "region": self.dim, "point": 0}[kind])
+
+    def _add_group(self, kind: str, name: Name, entities: np.ndarray) -> None:
+        """Store a group. An entity belongs to it if any rank that holds the entity says so. Collective."""
+        index_map = self._entity_map(kind)
+        member = np.zeros(local_size(index_map))
+        member[entities] = 1
+        self._groups[kind][name] = np.flatnonzero(shared_sum(index_map, member)).astype(np.int32)
+
+    def _entities(self, kind: str, where: Where) -> np.ndarray:
+        groups = self._groups[kind]
+        for name in names_in(where):
+            if name not in groups:
+                known = ", ".join(map(repr, groups)) or f"none; name some with {_PLURALS[kind]}={{...}}"
+                other = [other for other, named in self._groups.items() if name in named]
+                hint = f" (it is a {other[0]})" if other else ""
+                raise DualFemError(f"There is no {kind} {name!r}{hint}. The {_PLURALS[kind]} are: {known}.")
+        return np.unique(np.concatenate([groups[name] for name in names_in(where)]))
+
+    def _add_tags(self, kind: str, argument: str, tags: Any) -> None:
+        if tags is None:
+            return
+        dim = self.dim - (kind == "boundary")
+        with collective(self.comm):
+            if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dim:
+                raise DualFemError(f"{argument} must be dolfinx mesh tags of dimension {dim}.")
+            if np.any(tags.indices >= local_size(self._entity_map(kind))) or (
+                tags.topology.index_map(dim).size_global != self._entity_map(kind).size_global
+            ):
+                raise DualFemError(f"{argument} belong to another mesh. Pass the tags made for this one.")
+        for number in np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values)))):
+            self._add_group(kind, int(number), tags.indices[tags.values == number])
+
+    def _name(
+        self, boundaries: Selections | None, regions: Selections | None, points: Selections | None
+    ) -> None:
+        """Add the groups that the user defines by locators, numbers or other names. Collective."""
+        for kind, selections in zip(_PLURALS, (boundaries, regions, points), strict=True):
+            if not isinstance(selections, Mapping | None):
+                raise DualFemError(f"{_PLURALS[kind]} must be a dict from names to locators or tag numbers.")
+            for key, selection in (selections or {}).items():
+                name = names_in([key])[0]
+                if callable(selection):
+                    self._add_group(kind, name, self._locate(kind, name, selection))
+                else:
+                    self._add_group(kind, name, self._entities(kind, selection))
+
+    def _locate(self, kind: str, name: Name, locator: Locator) -> np.ndarray:
+        cells = self._cells
+
+        def holds(points: np.ndarray) -> np.ndarray:
+            x = np.zeros((3, int(np.prod(points.shape[:-1]))))
+            x[: self.dim] = points.reshape(-1, self.dim).T
+            with collective(self.comm, f"The locator of the {kind} {name!r} failed"):
+                answer = np.asarray(locator(x)) if x.size else np.zeros(0, dtype=bool)
+                if answer.dtype != bool or answer.shape not in ((), x.shape[1:]):
+                    raise DualFemError(
+                        f"The locator of the {kind} {name!r} must return one bool for each point, as "
+                        "lambda x: np.isclose(x[0], 0) does."
+                    )
+            return np.broadcast_to(answer, x.shape[1:]).reshape(points.shape[:-1])
+
+        if kind == "region":
+            found = np.flatnonzero(holds(cells.midpoints))
+        elif kind == "point":
+            found = cells.vertices[holds(cells.corners)]
+        else:
+            found = cells.facets[holds(cells.corners)[:, cells.facet_vertices].all(axis=2)]
+            if anywhere(self.comm, cells.exterior[found]):
+                found = found[cells.exterior[found]]
+        if not anywhere(self.comm, len(found)):
+            low, high = bounding_box(self)
+            span = " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in zip(low, high, strict=True))
+            raise DualFemError(
+                f"The locator of the {kind} {name!r} selects nothing. The mesh spans {span}; check the units, "
+                "and compare coordinates with np.isclose."
+            )
+        return found
+
+
+def names_in(where: Any) -> list[Name]:
+    """`where` as a list of names and numbers."""
+    names = list(where) if isinstance(where, list | tuple | set | range | np.ndarray) else [where]
+    if not names or not all(
+        isinstance(name, str | Integral) and not isinstance(name, bool) for name in names
+    ):
+        raise DualFemError(
+            f"A place must be a name, a tag number or a list of them, not {where!r}. Give a locator a name "
+            "first, as in Domain(mesh, boundaries={'left': locator})."
+        )
+    return [str(name) if isinstance(name, str) else int(name) for name in names]
+
+
+def derived[T](domain: Domain, build: Callable[[Domain], T]) -> T:
+    """`build(domain)`, computed once for each domain. The result must not refer to the domain.
+
+    Without such a cycle a mesh is freed as soon as it is dropped, on all ranks at the same point.
+    """
+    if build not in domain._derived:
+        domain._derived[build] = build(domain)
+    return domain._derived[build]
+
+
+def bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest coordinates (dim,) of the mesh. Collective."""
+    x = domain.mesh.geometry.x[:, : domain.dim]
+    ends = domain.comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
+    return np.min([low for low, _ in ends], axis=0), np.max([high for _, high in ends], axis=0)

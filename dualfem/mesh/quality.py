@@ -1,0 +1,77 @@
+"""Checks that a mesh describes a body at all."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from dualfem.backend import compat
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import collective
+from dualfem.mesh.cells import Cells
+
+#: A cell is degenerate if its volume is below this fraction of that of a cube on its longest edge.
+FLAT = 1e-12
+
+
+def point_text(point: np.ndarray) -> str:
+    """A point as it stands in messages."""
+    return "(" + ", ".join(f"{value + 0.0:.6g}" for value in point) + ")"
+
+
+def check_kind(mesh: Any) -> None:
+    """Refuse anything but a double precision mesh of triangles, quadrilaterals or tetrahedra."""
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise DualFemError(
+            f"Domain takes a dolfinx mesh, not {type(mesh).__name__}. For a file, use read_mesh."
+        )
+    if compat.cell_name(mesh) not in ("triangle", "quadrilateral", "tetrahedron"):
+        raise DualFemError(
+            f"A mesh of {compat.cell_name(mesh)} cells cannot be analysed. Use triangles, quadrilaterals or "
+            "tetrahedra; read_mesh splits the hexahedra and prisms of a file into tetrahedra."
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise DualFemError(
+            f"The mesh has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space. Create a plane mesh with "
+            "two coordinates (gdim=2), or load its file with read_mesh."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise DualFemError("The mesh is in single precision. Create it with dtype=numpy.float64.")
+    if mesh.topology.index_map(mesh.topology.dim).size_global == 0:
+        raise DualFemError("The mesh has no cells. Mesh the body's area or volume, not only its boundary.")
+
+
+def check_cells(cells: Cells) -> None:
+    """Refuse flat, non-convex and overlapping cells. Collective."""
+    comm = cells.mesh.comm
+    with collective(comm):
+        if not np.isfinite(cells.corners).all():
+            raise DualFemError("The mesh has coordinates that are not finite. Repair or regenerate it.")
+        _refuse(cells, _degenerate(cells), "is degenerate: it has no area or volume, or it is not convex")
+        _refuse(
+            cells, (cells.cells_anywhere > 2)[cells.facets].any(axis=1), "has a facet of three or more cells"
+        )
+    # The outward normals of a facet's two cells cancel, unless both cells lie on the same side of it.
+    per_cell = cells.facets.shape[1]
+    sides = np.stack(np.divmod(np.arange(cells.facets.size), per_cell), axis=1)
+    normals = cells.side_normals(sides).reshape(cells.count, per_cell, cells.dim)
+    left = np.einsum("cfi,cfi->cf", cells.sum_on_facets(normals)[cells.facets], normals)
+    folded = left > 1.5 * np.einsum("cfi,cfi->cf", normals, normals)
+    with collective(comm):
+        _refuse(cells, folded.any(axis=1), "is degenerate: it is folded over its neighbour")
+
+
+def _degenerate(cells: Cells) -> np.ndarray:
+    corners = cells.corners
+    longest = np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
+    if corners.shape[1] == cells.dim + 1:
+        return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) <= FLAT * longest**cells.dim
+    ring = corners[:, [0, 1, 3, 2]]
+    turns = np.linalg.det(np.stack([np.roll(ring, -1, 1) - ring, np.roll(ring, 1, 1) - ring], axis=2))
+    return (turns * np.sign(turns[:, :1])).min(axis=1) <= FLAT * longest**2
+
+
+def _refuse(cells: Cells, bad: np.ndarray, fault: str) -> None:
+    if bad.any():
+        corners = ", ".join(map(point_text, cells.corners[np.argmax(bad)]))
+        raise DualFemError(f"The cell with corners {corners} {fault}. Repair the mesh there, or mesh again.")

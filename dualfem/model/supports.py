@@ -1,0 +1,49 @@
+"""Supports of an elastic body."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from dualfem.backend.errors import DualFemError
+from dualfem.mesh.domain import Where
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """A prescribed displacement on boundaries, or at named points.
+
+    `components` lists the held axes, as in `[0]` or `"xz"`; the default is all. `value` is a whole vector, or
+    has one entry for each held axis. A single number or scalar expression serves for every held axis.
+    """
+
+    where: Where
+    value: Any = 0
+    components: int | str | Sequence[int | str] | None = None
+
+    def axes(self, dim: int) -> list[int]:
+        """The held axes, in the order given."""
+        given: Any = self.components
+        if given is None:
+            return list(range(dim))
+        listed = list(given) if hasattr(given, "__iter__") else [given]
+        axes = [{"x": 0, "y": 1, "z": 2}.get(axis) if isinstance(axis, str) else axis for axis in listed]
+        valid = [
+            int(a) for a in axes if isinstance(a, Integral) and not isinstance(a, bool) and 0 <= int(a) < dim
+        ]
+        if not axes or len(set(valid)) != len(axes):
+            raise DualFemError(
+                f"The components of Fixed({self.where!r}) must be different axes from 0 to {dim - 1}, "
+                f"not {given!r}."
+            )
+        return valid
+
+
+@dataclass(frozen=True, eq=False)
+class Sliding:
+    """No displacement along the normal of each facet, and no friction: a roller or a plane of symmetry."""
+
+    where: Where
+
+
+Support = Fixed | Sliding

@@ -1,0 +1,102 @@
+"""Meshes and benchmark problems that many tests share."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+import dualfem as df
+
+WORLD = MPI.COMM_WORLD
+
+SQUARE_CANTILEVER_ENERGY = 0.9857224559
+COOK_ENERGY = 12.02080309
+#: The squared energy norm of the clamped square, by Poisson's ratio, and of the clamped cube.
+CLAMPED_SQUARE = {0.3: 0.04250930, 0.4999: 4.99682e-5}
+CLAMPED_CUBE = 0.03052
+
+
+def make_mesh(points, cells, comm=WORLD, ghost="shared_facet"):
+    """A mesh from arrays that every rank holds."""
+    dim = points.shape[1]
+    shape = {(2, 3): "triangle", (2, 4): "quadrilateral", (3, 4): "tetrahedron"}[dim, cells.shape[1]]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,)))
+    mine = slice(None) if comm.rank == 0 else slice(0)
+    partitioner = dolfinx.mesh.create_cell_partitioner(getattr(dolfinx.mesh.GhostMode, ghost), 2)
+    return dolfinx.mesh.create_mesh(comm, cells[mine].astype(np.int64), element, points[mine], partitioner)
+
+
+def box_arrays(dim, n):
+    """The points and simplices of the unit square or cube, cut along the diagonals from the origin."""
+    create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+    mesh = create(MPI.COMM_SELF, *np.broadcast_to(n, dim).tolist())
+    return mesh.geometry.x[:, :dim].copy(), mesh.geometry.dofmaps[0].copy()
+
+
+def box(dim, n, seed=None, transform=None, comm=WORLD, ghost="shared_facet"):
+    """The unit square or cube, with the faces x0, x1, y0, ..., all of them as "all", the inner plane "middle"
+    at x = 0.5 if n is even, and the regions "left" and "right".
+
+    With a seed it is distorted and renumbered at random. `transform` (dim, dim) then maps it.
+    """
+    points, cells = box_arrays(dim, n)
+    counts = np.broadcast_to(n, dim)
+    if seed is not None:
+        rng = np.random.default_rng(seed)
+        movable = ~np.isclose(points, 0) & ~np.isclose(points, 1)
+        movable[:, 0] &= ~np.isclose(points[:, 0], 0.5)
+        points += movable * rng.uniform(-0.17, 0.17, points.shape) / counts
+        order = rng.permutation(len(points))
+        points, cells = points[order], rng.permuted(np.argsort(order)[rng.permutation(cells)], axis=1)
+    transform = np.eye(dim) if transform is None else np.asarray(transform)
+    back = np.linalg.inv(transform)
+
+    def plane(axis, at):
+        return lambda x: np.isclose((back @ x[:dim])[axis], at)
+
+    faces = {f"{'xyz'[axis]}{at}": plane(axis, at) for axis in range(dim) for at in (0, 1)}
+    faces["all"] = list(faces)
+    regions = None
+    if counts[0] % 2 == 0:
+        faces["middle"] = plane(0, 0.5)
+        regions = {"left": lambda x: back[0] @ x[:dim] < 0.5, "right": lambda x: back[0] @ x[:dim] > 0.5}
+    return df.Domain(make_mesh(points @ transform.T, cells, comm, ghost), faces, regions)
+
+
+def cantilever(dim, n, **options):
+    """The square or cube cantilever."""
+    return df.Elasticity(
+        box(dim, n, **options),
+        df.Isotropic(E=1, nu=0.3),
+        plane="stress" if dim == 2 else None,
+        supports=[df.Fixed("x0")],
+        loads=[df.Traction("y1", (0, -1)) if dim == 2 else df.Traction("z1", (0, 0, -1))],
+    )
+
+
+def clamped(dim, n, nu=0.3, **options):
+    """The square or cube, clamped all round, under a unit body force."""
+    return df.Elasticity(
+        box(dim, n, **options),
+        df.Isotropic(E=1, nu=nu),
+        plane="strain" if dim == 2 else None,
+        supports=[df.Fixed("all")],
+        loads=[df.BodyForce(np.eye(dim)[0])],
+    )
+
+
+def cook(n, comm=WORLD):
+    """Cook's membrane."""
+    points, cells = box_arrays(2, n)
+    s, t = points.T
+    mesh = make_mesh(np.stack([48 * s, 44 * s + t * (44 - 28 * s)], axis=1), cells, comm)
+    ends = {"clamp": lambda x: np.isclose(x[0], 0), "tip": lambda x: np.isclose(x[0], 48)}
+    return df.Elasticity(
+        df.Domain(mesh, ends),
+        df.Isotropic(E=1, nu=1 / 3),
+        plane="stress",
+        supports=[df.Fixed("clamp")],
+        loads=[df.Traction("tip", (0, 1 / 16))],
+    )
