@@ -127,9 +127,7 @@ class ConstrainedSystem:
         nodes, dim = self.removed.shape
         blocks = np.tile(np.eye(dim), (nodes, 1, 1))
         blocks[self._held.nodes] = self._held.frames.transpose(0, 2, 1)
-        columns = matrix.getOwnershipRange()[0] + np.arange(nodes * dim).reshape(nodes, dim).repeat(
-            dim, axis=0
-        )
+        columns = matrix.getOwnershipRange()[0] + np.arange(nodes * dim).reshape(nodes, dim).repeat(dim, axis=0)
         rotation = sparse_rows(self._comm, columns, blocks.reshape(-1, dim), nodes * dim, dim)
         rotated = matrix.ptap(rotation)
         rotation.destroy()

@@ -82,9 +82,7 @@ def add_cell_matrices(matrix: Any, cell_nodes: np.ndarray, values: np.ndarray) -
     matrix.setValuesBlockedLocalRCV(rows, rows, values.reshape(len(rows), -1), addv=True)
 
 
-def sparse_rows(
-    comm: MPI.Comm, columns: np.ndarray, values: np.ndarray, owned_columns: int, block: int
-) -> Any:
+def sparse_rows(comm: MPI.Comm, columns: np.ndarray, values: np.ndarray, owned_columns: int, block: int) -> Any:
     """An AIJ matrix from its owned rows: global `columns` and `values` (rows, entries of a row)."""
     order = np.argsort(columns, axis=1)
     csr = (

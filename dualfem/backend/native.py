@@ -115,8 +115,6 @@ def _processor() -> str:
     """The instruction sets of this node: nodes of several kinds may share one cache."""
     try:
         with open("/proc/cpuinfo") as lines:
-            return next(
-                (line for line in lines if line.startswith(("flags", "Features"))), platform.machine()
-            )
+            return next((line for line in lines if line.startswith(("flags", "Features"))), platform.machine())
     except OSError:
         return platform.machine() + platform.processor()

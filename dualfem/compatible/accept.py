@@ -24,11 +24,7 @@ def accept_displacement(problem: Elasticity, given: Any) -> Any:
             "The displacement belongs to another mesh than the problem. Build the Domain from "
             "uh.function_space.mesh, or solve on problem.domain.mesh."
         )
-    if (
-        len(space.component())
-        or function.ufl_shape != (domain.dim,)
-        or space.dofmap.index_map_bs != domain.dim
-    ):
+    if len(space.component()) or function.ufl_shape != (domain.dim,) or space.dofmap.index_map_bs != domain.dim:
         raise DualFemError(
             f'The displacement must be a whole vector Function, as in the space ("Lagrange", 2, ({domain.dim},)). '
             "Collapse a part of a mixed Function, or interpolate it there."

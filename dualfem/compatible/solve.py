@@ -36,9 +36,7 @@ class CompatibleSolution:
     strain_energy: float
 
     @classmethod
-    def of(
-        cls, problem: Elasticity, displacement: Any, strain_energy: float | None = None
-    ) -> "CompatibleSolution":
+    def of(cls, problem: Elasticity, displacement: Any, strain_energy: float | None = None) -> "CompatibleSolution":
         """Wrap a displacement, and integrate its energy unless that is given. Collective."""
         stress = problem.stress(displacement)
         if strain_energy is None:
@@ -124,9 +122,7 @@ class CompatibleSystem:
         if problem._initial_strains or anywhere(comm, lifting.x.array):
             load -= compat.assemble_vector(forms.internal_work(problem, lifting, v, degree))
         if anywhere(comm, ~np.isfinite(load)):
-            names = ", ".join(
-                t.name for t in problem._body_forces + problem._tractions + problem._initial_strains
-            )
+            names = ", ".join(t.name for t in problem._body_forces + problem._tractions + problem._initial_strains)
             raise DualFemError(
                 f"The value of a load ({names}) is not finite on the mesh. Look for a division by zero, or the "
                 "root or logarithm of a negative number."

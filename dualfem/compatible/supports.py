@@ -31,9 +31,7 @@ class _Condition:
     size: float
 
 
-def interpolate_in_cells(
-    function: Any, values: Callable[[np.ndarray], np.ndarray], cells: np.ndarray
-) -> None:
+def interpolate_in_cells(function: Any, values: Callable[[np.ndarray], np.ndarray], cells: np.ndarray) -> None:
     """Interpolate `values(points (cells, points, dim)) -> (cells, points, components)` on `cells`."""
     dim = function.function_space.mesh.geometry.dim
 
@@ -108,9 +106,7 @@ def _conditions(problem: Elasticity, scratch: Any) -> Iterator[_Condition]:
         require_finite(formula, places, values)
         projectors = np.tile(axis_projector(term.axes, dim), (len(where), 1, 1))
         nodes = space.dofmap.list[where, positions]
-        yield _Condition(
-            term.name, nodes, projectors, values[:, 0], places[:, 0], np.abs(values).max(initial=0)
-        )
+        yield _Condition(term.name, nodes, projectors, values[:, 0], places[:, 0], np.abs(values).max(initial=0))
 
 
 def _refuse_contradictions(problem: Elasticity, conditions: list[_Condition], values: np.ndarray) -> None:

@@ -88,9 +88,7 @@ class EquilibriumSolution:
         if compat.cell_name(domain.mesh) == "quadrilateral":
             raise DualFemError("stress_on_mesh needs triangles or tetrahedra. On quadrilaterals, use stress.")
         other = self.degree if other_degree is None else whole_number("other_degree", other_degree, 0)
-        points, weights = split.composite_rule(
-            domain.dim, *polynomials.quadrature(domain.dim, self.degree + other)
-        )
+        points, weights = split.composite_rule(domain.dim, *polynomials.quadrature(domain.dim, self.degree + other))
         element = basix.ufl.quadrature_element(
             domain.mesh.basix_cell(), (domain.dim, domain.dim), "custom", points=points, weights=weights
         )
@@ -171,9 +169,7 @@ class EquilibriumSolution:
         depth = np.minimum(local.min(axis=3), 1 - local.sum(axis=3))
         part = depth.argmax(axis=1)
         local = np.take_along_axis(local, part[:, None, :, None], axis=1).reshape(-1, dim)
-        table = polynomials.tabulate(self.degree, local).reshape(
-            polynomials.size(dim, self.degree), *part.shape
-        )
+        table = polynomials.tabulate(self.degree, local).reshape(polynomials.size(dim, self.degree), *part.shape)
         values = np.zeros((*part.shape, len(mandel.PAIRS[dim])))
         for number in range(corners.shape[1]):
             weighted = (table * (part == number)).transpose(1, 2, 0)

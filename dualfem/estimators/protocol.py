@@ -77,9 +77,7 @@ def indicator_function(domain: Domain, squares: np.ndarray) -> Any:
     if anywhere(domain.comm, np.shape(squares) != (domain._cells.count,)):
         raise DualFemError("An estimator must give one squared indicator for each owned cell.")
     if anywhere(domain.comm, ~np.isfinite(squares)):
-        raise DualFemError(
-            "The estimator gave indicators that are not finite. Check its formula and the data."
-        )
+        raise DualFemError("The estimator gave indicators that are not finite. Check its formula and the data.")
     return cell_function(domain, np.sqrt(np.maximum(squares, 0)), "indicators")
 
 

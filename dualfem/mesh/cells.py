@@ -44,9 +44,7 @@ class Cells:
     def sum_on_facets(self, values: np.ndarray, facets: np.ndarray | None = None) -> np.ndarray:
         """Sum `values` (cells, facets of a cell, ...) over the cells of each facet, on all ranks."""
         index = (self.facets if facets is None else facets).ravel()
-        return shared_sum(
-            self.facet_map, sum_rows(index, values.reshape(-1, *values.shape[2:]), self.num_facets)
-        )
+        return shared_sum(self.facet_map, sum_rows(index, values.reshape(-1, *values.shape[2:]), self.num_facets))
 
     def sides(self, facets: np.ndarray) -> np.ndarray:
         """The pairs (sides, 2) of an owned cell and its local facet that lie on `facets`.

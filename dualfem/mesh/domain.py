@@ -93,9 +93,7 @@ class Domain:
         return self._entities("point", where)
 
     def __repr__(self) -> str:
-        named = "".join(
-            f", {_PLURALS[kind]} {list(groups)}" for kind, groups in self._groups.items() if groups
-        )
+        named = "".join(f", {_PLURALS[kind]} {list(groups)}" for kind, groups in self._groups.items() if groups)
         return f"Domain({self.num_cells} {compat.cell_name(self.mesh)} cells{named})"
 
     def _entity_map(self, kind: str) -> Any:
@@ -132,9 +130,7 @@ class Domain:
         for number in np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values)))):
             self._add_group(kind, int(number), tags.indices[tags.values == number])
 
-    def _name(
-        self, boundaries: Selections | None, regions: Selections | None, points: Selections | None
-    ) -> None:
+    def _name(self, boundaries: Selections | None, regions: Selections | None, points: Selections | None) -> None:
         """Add the groups that the user defines by locators, numbers or other names. Collective."""
         for kind, selections in zip(_PLURALS, (boundaries, regions, points), strict=True):
             if not isinstance(selections, Mapping | None):
@@ -182,9 +178,7 @@ class Domain:
 def names_in(where: Any) -> list[Name]:
     """`where` as a list of names and numbers."""
     names = list(where) if isinstance(where, list | tuple | set | range | np.ndarray) else [where]
-    if not names or not all(
-        isinstance(name, str | Integral) and not isinstance(name, bool) for name in names
-    ):
+    if not names or not all(isinstance(name, str | Integral) and not isinstance(name, bool) for name in names):
         raise DualFemError(
             f"A place must be a name, a tag number or a list of them, not {where!r}. Give a locator a name "
             "first, as in Domain(mesh, boundaries={'left': locator})."

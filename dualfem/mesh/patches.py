@@ -26,9 +26,7 @@ class VertexPatches:
         pairs = np.unique(cell * comm.size + owners[cells.vertices[cell, position]])
         self._copied, ranks = np.divmod(pairs, comm.size)
         self._route = Route(comm, ranks)
-        numbers = (
-            self.gather(global_indices(cells.vertex_map)[cells.vertices]) - cells.vertex_map.local_range[0]
-        )
+        numbers = self.gather(global_indices(cells.vertex_map)[cells.vertices]) - cells.vertex_map.local_range[0]
         self.centre = np.where((numbers >= 0) & (numbers < self.count), numbers, -1).astype(np.int32)
 
     def gather(self, values: np.ndarray) -> np.ndarray:

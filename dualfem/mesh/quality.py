@@ -22,9 +22,7 @@ def point_text(point: np.ndarray) -> str:
 def check_kind(mesh: Any) -> None:
     """Refuse anything but a double precision mesh of triangles, quadrilaterals or tetrahedra."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
-        raise DualFemError(
-            f"Domain takes a dolfinx mesh, not {type(mesh).__name__}. For a file, use read_mesh."
-        )
+        raise DualFemError(f"Domain takes a dolfinx mesh, not {type(mesh).__name__}. For a file, use read_mesh.")
     if compat.cell_name(mesh) not in ("triangle", "quadrilateral", "tetrahedron"):
         raise DualFemError(
             f"A mesh of {compat.cell_name(mesh)} cells cannot be analysed. Use triangles, quadrilaterals or "
@@ -48,9 +46,7 @@ def check_cells(cells: Cells) -> None:
         if not np.isfinite(cells.corners).all():
             raise DualFemError("The mesh has coordinates that are not finite. Repair or regenerate it.")
         _refuse(cells, _degenerate(cells), "is degenerate: it has no area or volume, or it is not convex")
-        _refuse(
-            cells, (cells.cells_anywhere > 2)[cells.facets].any(axis=1), "has a facet of three or more cells"
-        )
+        _refuse(cells, (cells.cells_anywhere > 2)[cells.facets].any(axis=1), "has a facet of three or more cells")
     # The outward normals of a facet's two cells cancel, unless both cells lie on the same side of it.
     per_cell = cells.facets.shape[1]
     sides = np.stack(np.divmod(np.arange(cells.facets.size), per_cell), axis=1)

@@ -76,12 +76,10 @@ def split_cells(domain: Domain, inner: np.ndarray) -> Split:
     numbers = global_indices(cells.vertex_map)
     numbers = numbers + cell_starts[np.searchsorted(vertex_starts, numbers, side="right") - 1]
     topology = np.empty((cells.count, parts, dim + 1), dtype=np.int64)
-    topology[:, :, :dim] = numbers[
-        cells.vertices[np.arange(cells.count)[:, None, None], side_positions(cells)]
+    topology[:, :, :dim] = numbers[cells.vertices[np.arange(cells.count)[:, None, None], side_positions(cells)]]
+    topology[:, :, dim] = (vertex_starts[comm.rank] + cell_starts[comm.rank] + owned + np.arange(cells.count))[
+        :, None
     ]
-    topology[:, :, dim] = (
-        vertex_starts[comm.rank] + cell_starts[comm.rank] + owned + np.arange(cells.count)
-    )[:, None]
 
     ranks = cells.sum_on_facets(np.full(cells.facets.shape, float(comm.rank)))
     cut = ((cells.cells_here == 1) & ~cells.exterior)[cells.facets].ravel()
@@ -101,9 +99,7 @@ def split_cells(domain: Domain, inner: np.ndarray) -> Split:
 def reference_parts(dim: int) -> np.ndarray:
     """(parts, dim + 1, dim) the reference simplex split at its centroid. Part j lies opposite vertex j."""
     corners = np.vstack([np.zeros(dim), np.eye(dim)])
-    return np.array(
-        [np.vstack([np.delete(corners, j, axis=0), corners.mean(axis=0)]) for j in range(dim + 1)]
-    )
+    return np.array([np.vstack([np.delete(corners, j, axis=0), corners.mean(axis=0)]) for j in range(dim + 1)])
 
 
 def composite_rule(dim: int, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -60,13 +60,9 @@ class Elasticity:
         loads: Sequence[Load] = (),
     ) -> None:
         if not isinstance(domain, Domain):
-            raise DualFemError(
-                f"Elasticity takes a Domain, not {type(domain).__name__}. Use Domain(mesh, ...)."
-            )
+            raise DualFemError(f"Elasticity takes a Domain, not {type(domain).__name__}. Use Domain(mesh, ...).")
         if domain.dim == 3 and (plane is not None or thickness is not None):
-            raise DualFemError(
-                "plane and thickness belong to 2D problems, and this mesh is 3D. Leave them out."
-            )
+            raise DualFemError("plane and thickness belong to 2D problems, and this mesh is 3D. Leave them out.")
         if domain.dim == 2:
             one_of("In 2D, plane", plane, ("stress", "strain"))
         self._domain, self._plane = domain, plane
@@ -188,16 +184,12 @@ class Elasticity:
             self._facet_supports.append(Term(name, domain.facets(support.where), zero))
             return
         axes = support.axes(dim)
-        value = as_expression(
-            support.value, domain.mesh, name, list(dict.fromkeys([(), (dim,), (len(axes),)]))
-        )
+        value = as_expression(support.value, domain.mesh, name, list(dict.fromkeys([(), (dim,), (len(axes),)])))
         if value.ufl_shape != (dim,):
             given = {axis: value[k] if value.ufl_shape else value for k, axis in enumerate(axes)}
             value = ufl.as_vector([given.get(axis, 0) for axis in range(dim)])
         names = names_in(support.where)
-        points: list[Name] = [
-            each for each in names if each in domain.points and each not in domain.boundaries
-        ]
+        points: list[Name] = [each for each in names if each in domain.points and each not in domain.boundaries]
         if points:
             self._point_supports.append(Term(name, domain.vertices(points), value, axes))
         if boundaries := [each for each in names if each not in points]:
@@ -214,9 +206,7 @@ class Elasticity:
             if value.ufl_shape:
                 value = mandel.ufl_vector(value)
             else:
-                value = value * self._by_material(
-                    np.array([m.expansion(self.plane) for m in self._materials])
-                )
+                value = value * self._by_material(np.array([m.expansion(self.plane) for m in self._materials]))
             self._initial_strains.append(Term(name, domain.cells(load.where), value))
         else:
             facets = self._loaded_facets(name, load.where)
@@ -244,9 +234,7 @@ class Elasticity:
 
 def cell_function(domain: Domain, values: np.ndarray, name: str = "f") -> Any:
     """The DG0 Function with `values` (owned cells, ...). Collective."""
-    space = dolfinx.fem.functionspace(
-        domain.mesh, ("DG", 0, values.shape[1:]) if values.ndim > 1 else ("DG", 0)
-    )
+    space = dolfinx.fem.functionspace(domain.mesh, ("DG", 0, values.shape[1:]) if values.ndim > 1 else ("DG", 0))
     function = dolfinx.fem.Function(space, name=name)
     width = int(np.prod(values.shape[1:]))
     dofs = space.dofmap.list[: len(values), 0]

@@ -54,9 +54,7 @@ def ufl_vector(tensor: Any) -> Any:
     """The UFL vector of the symmetric part of a UFL tensor."""
     root_half = float(np.sqrt(0.5))
     pairs = PAIRS[tensor.ufl_shape[0]]
-    return ufl.as_vector(
-        [tensor[i, i] if i == j else root_half * (tensor[i, j] + tensor[j, i]) for i, j in pairs]
-    )
+    return ufl.as_vector([tensor[i, i] if i == j else root_half * (tensor[i, j] + tensor[j, i]) for i, j in pairs])
 
 
 def ufl_tensor(vector: Any) -> Any:

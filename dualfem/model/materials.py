@@ -24,9 +24,7 @@ class Material(ABC):
         """The Mandel matrix (components, components) from stress to strain."""
         full = self._compliance(plane)
         if len(full) == 3 and plane is None:
-            raise DualFemError(
-                f"{self} describes a plane material, but the mesh is 3D. Give all its constants."
-            )
+            raise DualFemError(f"{self} describes a plane material, but the mesh is 3D. Give all its constants.")
         if len(full) == 3 or plane is None:
             matrix = full
         elif plane == "stress":
@@ -68,9 +66,7 @@ class Isotropic(Material):
 
     def __post_init__(self) -> None:
         if finite_number("E", self.E) <= 0 or not -1 < finite_number("nu", self.nu) <= 0.5:
-            raise DualFemError(
-                f"The material {self} is not positive definite. It needs E > 0 and -1 < nu < 0.5."
-            )
+            raise DualFemError(f"The material {self} is not positive definite. It needs E > 0 and -1 < nu < 0.5.")
 
     def _compliance(self, plane: str | None) -> np.ndarray:
         trace = mandel.to_vector(np.eye(3))
@@ -115,11 +111,7 @@ class Orthotropic(Material):
         given, axes = _real_array("axes", self.axes), np.eye(3)
         if given.shape in ((2, 2), (3, 3)):
             axes[: len(given), : len(given)] = given
-        if (
-            given.shape not in ((2, 2), (3, 3))
-            or self.angle
-            or np.abs(axes @ axes.T - np.eye(3)).max() > 1e-9
-        ):
+        if given.shape not in ((2, 2), (3, 3)) or self.angle or np.abs(axes @ axes.T - np.eye(3)).max() > 1e-9:
             raise DualFemError("axes must be a matrix with orthonormal rows, and cannot be given with angle.")
         return axes.T
 

@@ -28,9 +28,7 @@ class Fixed:
             return list(range(dim))
         listed = list(given) if hasattr(given, "__iter__") else [given]
         axes = [{"x": 0, "y": 1, "z": 2}.get(axis) if isinstance(axis, str) else axis for axis in listed]
-        valid = [
-            int(a) for a in axes if isinstance(a, Integral) and not isinstance(a, bool) and 0 <= int(a) < dim
-        ]
+        valid = [int(a) for a in axes if isinstance(a, Integral) and not isinstance(a, bool) and 0 <= int(a) < dim]
         if not axes or len(set(valid)) != len(axes):
             raise DualFemError(
                 f"The components of Fixed({self.where!r}) must be different axes from 0 to {dim - 1}, "

@@ -28,9 +28,7 @@ def as_expression(value: Any, mesh: Any, name: str, shapes: list[tuple[int, ...]
     try:
         entries = _nested(value)
         plain = _is_plain(entries)
-        expression = (
-            dolfinx.fem.Constant(mesh, np.array(entries, dtype=np.float64)) if plain else _tensor(entries)
-        )
+        expression = dolfinx.fem.Constant(mesh, np.array(entries, dtype=np.float64)) if plain else _tensor(entries)
     except (TypeError, ValueError, IndexError, AssertionError):
         raise DualFemError(
             f"The value of {name} must be a number, a sequence of the right shape, or a function of x that "
@@ -60,9 +58,7 @@ def _is_plain(entries: Any) -> bool:
 
 def _tensor(entries: Any) -> Any:
     return (
-        ufl.as_tensor([_tensor(entry) for entry in entries])
-        if isinstance(entries, list)
-        else ufl.as_ufl(entries)
+        ufl.as_tensor([_tensor(entry) for entry in entries]) if isinstance(entries, list) else ufl.as_ufl(entries)
     )
 
 

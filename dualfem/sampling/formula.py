@@ -62,9 +62,7 @@ class Formula:
     def is_zero(self) -> bool:
         return all(self.steps[step] == ("number", 0.0) for step in self.outputs)
 
-    def __call__(
-        self, points: np.ndarray, cells: np.ndarray, normals: np.ndarray | None = None
-    ) -> np.ndarray:
+    def __call__(self, points: np.ndarray, cells: np.ndarray, normals: np.ndarray | None = None) -> np.ndarray:
         """The values (items, points, components) at `points` (items, points, dim).
 
         Item i lies in the local cell `cells[i]`, and on a facet with the unit normal `normals[i]`.
@@ -81,9 +79,7 @@ class Formula:
                     values.append(fields[arguments[0]][..., arguments[1]])
                 elif kind == "normal":
                     if normals is None:
-                        raise DualFemError(
-                            f"The value of {self.name} uses the facet normal away from facets."
-                        )
+                        raise DualFemError(f"The value of {self.name} uses the facet normal away from facets.")
                     values.append(normals[:, None, arguments[0]])
                 else:
                     values.append(OPERATIONS[kind](*(values[step] for step in arguments)))
@@ -112,18 +108,14 @@ class Formula:
         if isinstance(node, classes.Terminal):
             return self._step(*self._leaf(node, part))
         if isinstance(node, classes.Indexed):
-            part = tuple(
-                int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]
-            )
+            part = tuple(int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1])
             return self._lower(operands[0], part, indices)
         if isinstance(node, classes.ComponentTensor):
             bound = {index.count(): value for index, value in zip(operands[1], part, strict=True)}
             return self._lower(operands[0], (), indices | bound)
         if isinstance(node, classes.IndexSum):
             count = operands[1][0].count()
-            step, *rest = (
-                self._lower(operands[0], part, indices | {count: i}) for i in range(node.dimension())
-            )
+            step, *rest = (self._lower(operands[0], part, indices | {count: i}) for i in range(node.dimension()))
             for term in rest:
                 step = self._step("Sum", step, term)
             return step

@@ -57,9 +57,7 @@ class Motions:
 
     def at(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The displacements (motions, items, points, dim)."""
-        return np.einsum(
-            "cpir,mcr->mcpi", self.basis_at(points, cells), self.amplitudes[:, self.piece[cells]]
-        )
+        return np.einsum("cpir,mcr->mcpi", self.basis_at(points, cells), self.amplitudes[:, self.piece[cells]])
 
     def combined(self, amplitudes: np.ndarray) -> "Motions":
         """Other motions of the same pieces."""
@@ -135,11 +133,7 @@ def require_balance(problem: Elasticity, motions: Motions) -> None:
     free[np.abs(free) < 1e-9 * np.abs(free).max()] = 0
     free *= problem.thickness
     centre = point_text(motions.centres[piece])
-    body = (
-        "the body"
-        if len(sizes) == 1
-        else f"the piece around {centre}, one of {len(sizes)} that share no facet,"
-    )
+    body = "the body" if len(sizes) == 1 else f"the piece around {centre}, one of {len(sizes)} that share no facet,"
     remedy = "Add supports, or correct the loads."
     if problem._point_supports:
         remedy += (

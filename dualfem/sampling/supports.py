@@ -28,9 +28,7 @@ def held_sides(problem: Elasticity) -> list[HeldSides]:
         if term.axes is None:
             projectors = normals[:, :, None] * normals[:, None, :]
         else:
-            projectors = np.broadcast_to(
-                axis_projector(term.axes, cells.dim), (len(sides), cells.dim, cells.dim)
-            )
+            projectors = np.broadcast_to(axis_projector(term.axes, cells.dim), (len(sides), cells.dim, cells.dim))
         result.append(HeldSides(term, sides, normals, projectors))
     return result
 
