@@ -18,7 +18,11 @@ def strain(displacement: Any) -> Any:
 
 def stiffness(problem: Elasticity, u: Any, v: Any) -> Any:
     """a(u, v), the integral of strain(u) : C : strain(v)."""
-    return ufl.inner(problem.elastic_stress(strain(u)), strain(v)) * ufl.dx
+    dx = ufl.dx
+    if problem._varies:
+        degree = max(ufl.algorithms.estimate_total_polynomial_degree(each) for each in (u, v))
+        dx = stress_measure(problem, degree)
+    return ufl.inner(problem.elastic_stress(strain(u)), strain(v)) * dx
 
 
 def complementary_product(problem: Elasticity, stress: Any, other: Any) -> Any:
@@ -49,7 +53,14 @@ def internal_work(problem: Elasticity, u: Any, v: Any, degree: int) -> Any:
 def stress_measure(problem: Elasticity, degree: int) -> Any:
     """A cell measure for products of two stresses from displacements of `degree`."""
     gradient = degree - (compat.cell_name(problem.domain.mesh) != "quadrilateral")
-    return cell_measure(problem.domain, 2 * max(gradient, data_degree(problem, problem._initial_strains)))
+    strains = 2 * max(gradient, data_degree(problem, problem._initial_strains))
+    return cell_measure(problem.domain, strains + material_degree(problem))
+
+
+def material_degree(problem: Elasticity) -> int:
+    """The degree to integrate the stiffness C as. It is 0 unless the material varies inside the cells."""
+    laws = problem._laws.values()
+    return data_degree(problem, [Term("the material", np.zeros(0), law.stiffness) for law in laws])
 
 
 def data_degree(problem: Elasticity, terms: list[Term]) -> int:

@@ -14,7 +14,7 @@ from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere, collective
 from dualfem.mesh.domain import Domain, Name, Where, names_in
 from dualfem.mesh.quality import point_text
-from dualfem.model import mandel
+from dualfem.model import mandel, varying
 from dualfem.model.loads import BodyForce, InitialStrain, Load, Pressure, Traction
 from dualfem.model.materials import Material
 from dualfem.model.supports import Fixed, Sliding, Support
@@ -41,7 +41,7 @@ class Elasticity:
 
     Args:
         domain: the mesh and its names.
-        material: one material, or a dict from regions to materials.
+        material: one material, or a dict from regions to materials. Their constants may be functions of x.
         plane: "stress" or "strain". It is required in 2D, and not allowed in 3D.
         thickness: of a 2D body; the default is 1. Energies and forces include it.
         supports: `Fixed` and `Sliding`. A body that they leave free needs loads that balance.
@@ -73,8 +73,11 @@ class Elasticity:
 
         #: The distinct materials, and the index (cells,) of each owned cell's.
         self._materials, self._material_of_cell = assign_materials(domain, material)
-        #: (materials, components, components) Mandel matrices.
-        self._compliances = np.array([each.compliance(plane) for each in self._materials])
+        #: The UFL matrices of the materials that vary inside the cells, by their index.
+        self._laws = {k: each._law(domain.mesh, plane) for k, each in enumerate(self._materials) if each._varies}
+        self._varies = bool(self._laws)
+        #: (materials, components, components) Mandel matrices. For a material that varies, they are typical.
+        self._compliances = np.array([self._typical_compliance(k) for k in range(len(self._materials))])
         self._stiffnesses = np.linalg.inv(self._compliances)
 
         self._facet_supports: list[Term] = []
@@ -149,11 +152,33 @@ class Elasticity:
 
     @cached_property
     def _stiffness(self) -> Any:
-        return self._by_material(self._stiffnesses)
+        return self._with_laws("stiffness", self._stiffnesses)
 
     @cached_property
     def _compliance(self) -> Any:
-        return self._by_material(self._compliances)
+        return self._with_laws("compliance", self._compliances)
+
+    @cached_property
+    def _expansion(self) -> Any:
+        unused = np.zeros(self._compliances.shape[1])
+        table = [unused if each._varies else each.expansion(self.plane) for each in self._materials]
+        return self._with_laws("expansion", np.array(table))
+
+    def _typical_compliance(self, number: int) -> np.ndarray:
+        if number not in self._laws:
+            return self._materials[number].compliance(self.plane)
+        cells = np.flatnonzero(self._material_of_cell == number)
+        return np.linalg.inv(varying.checked_mean_stiffness(self.domain, self._laws[number], cells))
+
+    def _with_laws(self, name: str, table: np.ndarray) -> Any:
+        """`_by_material(table)`, with the attribute `name` of its law where a material varies. Collective."""
+        if len(table) == len(self._laws) == 1:
+            return getattr(self._laws[0], name)
+        result = self._by_material(table)
+        for number, law in self._laws.items():
+            chosen = ufl.gt(cell_function(self.domain, self._material_of_cell == number), 0.5)
+            result = ufl.conditional(chosen, getattr(law, name), result)
+        return result
 
     def _by_material(self, table: np.ndarray) -> Any:
         """A UFL coefficient that is `table[m]` in the cells of material m. Collective."""
@@ -206,7 +231,7 @@ class Elasticity:
             if value.ufl_shape:
                 value = mandel.ufl_vector(value)
             else:
-                value = value * self._by_material(np.array([m.expansion(self.plane) for m in self._materials]))
+                value = value * self._expansion
             self._initial_strains.append(Term(name, domain.cells(load.where), value))
         else:
             facets = self._loaded_facets(name, load.where)

@@ -1,14 +1,18 @@
-"""Linear elastic materials."""
+"""Linear elastic materials.
+
+A constant may be a function of `x` that returns a UFL expression. The material then varies inside the cells.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from dualfem.backend.arguments import finite_number
 from dualfem.backend.errors import DualFemError
-from dualfem.model import mandel
+from dualfem.model import mandel, varying
+from dualfem.model.values import as_expression
 
 _PLANE = np.ix_(mandel.IN_PLANE, mandel.IN_PLANE)
 
@@ -20,11 +24,31 @@ class Material(ABC):
     def _compliance(self, plane: str | None) -> np.ndarray:
         """The Mandel compliance: (6, 6), or (3, 3) if the material is given for the plane only."""
 
+    @property
+    def _varies(self) -> bool:
+        """Whether a constant is a function of x or a UFL expression."""
+        return any(map(callable, vars(self).values()))
+
+    def _law(self, mesh: Any, plane: str | None) -> varying.Law:
+        """The UFL matrices on `mesh` of a material that varies."""
+        raise DualFemError(f"{type(self).__name__} takes numbers only. Give a varying material as Anisotropic.")
+
+    def _scalar(self, name: str, mesh: Any) -> Any:
+        """The constant `name` as a number, or as a UFL scalar on `mesh`."""
+        value = getattr(self, name)
+        if callable(value):
+            return as_expression(value, mesh, f"{name} of {type(self).__name__}", [()])
+        return None if value is None else float(value)
+
     def compliance(self, plane: str | None) -> np.ndarray:
         """The Mandel matrix (components, components) from stress to strain."""
+        if self._varies:
+            raise DualFemError(
+                f"This {type(self).__name__} material varies with x, which only Elasticity allows. Give numbers, "
+                "with one material for each region."
+            )
         full = self._compliance(plane)
-        if len(full) == 3 and plane is None:
-            raise DualFemError(f"{self} describes a plane material, but the mesh is 3D. Give all its constants.")
+        self._require_solid(len(full), plane)
         if len(full) == 3 or plane is None:
             matrix = full
         elif plane == "stress":
@@ -48,6 +72,10 @@ class Material(ABC):
             return mandel.to_vector(np.eye(2))
         return self.compliance(plane) @ np.linalg.solve(full, mandel.to_vector(np.eye(3)))[mandel.IN_PLANE]
 
+    def _require_solid(self, components: int, plane: str | None) -> None:
+        if components == 3 and plane is None:
+            raise DualFemError(f"{self} describes a plane material, but the mesh is 3D. Give all its constants.")
+
     def _require_definite(self, matrix: np.ndarray) -> None:
         eigenvalues = np.linalg.eigvalsh(matrix)
         if not eigenvalues[0] > 1e-13 * abs(eigenvalues[-1]):
@@ -59,18 +87,27 @@ class Material(ABC):
 
 @dataclass(frozen=True)
 class Isotropic(Material):
-    """Young's modulus `E` and Poisson's ratio `nu`. nu = 0.5 is allowed in plane stress only."""
+    """Young's modulus `E` and Poisson's ratio `nu`. nu = 0.5 is allowed in plane stress only.
 
-    E: float
-    nu: float
+    Each is a number or a function of `x`, as in `Isotropic(E=lambda x: 1 + x[0], nu=0.3)`.
+    """
+
+    E: Any
+    nu: Any
 
     def __post_init__(self) -> None:
-        if finite_number("E", self.E) <= 0 or not -1 < finite_number("nu", self.nu) <= 0.5:
+        valid_modulus = callable(self.E) or finite_number("E", self.E) > 0
+        if not valid_modulus or not (callable(self.nu) or -1 < finite_number("nu", self.nu) <= 0.5):
             raise DualFemError(f"The material {self} is not positive definite. It needs E > 0 and -1 < nu < 0.5.")
 
     def _compliance(self, plane: str | None) -> np.ndarray:
         trace = mandel.to_vector(np.eye(3))
         return ((1 + self.nu) * np.eye(6) - self.nu * np.outer(trace, trace)) / self.E
+
+    def _law(self, mesh: Any, plane: str | None) -> varying.Law:
+        if not callable(self.nu):
+            Isotropic(1.0, self.nu).compliance(plane)  # refuses nu = 0.5 outside plane stress
+        return varying.isotropic(self._scalar("E", mesh), self._scalar("nu", mesh), plane)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,58 +115,77 @@ class Orthotropic(Material):
     """Engineering constants in the material's axes. `nu12` is -strain_2 / strain_1 under a stress along 1.
 
     Plane stress needs only the first four. The axes are x, y, z, turned by `angle` (radians, anticlockwise
-    about z), or the orthonormal rows of `axes`.
+    about z), or the orthonormal rows of `axes`. The constants and `angle` may be functions of `x`.
     """
 
-    E1: float
-    E2: float
-    nu12: float
-    G12: float
+    E1: Any
+    E2: Any
+    nu12: Any
+    G12: Any
     _: KW_ONLY
-    E3: float | None = None
-    nu13: float | None = None
-    nu23: float | None = None
-    G13: float | None = None
-    G23: float | None = None
-    angle: float = 0.0
+    E3: Any = None
+    nu13: Any = None
+    nu23: Any = None
+    G13: Any = None
+    G23: Any = None
+    angle: Any = 0.0
     axes: Any = None
 
     def __post_init__(self) -> None:
         for name in ("E1", "E2", "nu12", "G12", "angle"):
-            finite_number(name, getattr(self, name))
+            if not callable(getattr(self, name)):
+                finite_number(name, getattr(self, name))
         for name in ("E1", "E2", "E3", "G12", "G13", "G23", "nu13", "nu23"):
             value = getattr(self, name)
-            if value is not None and finite_number(name, value) <= 0 and not name.startswith("nu"):
+            if value is None or callable(value):
+                continue
+            if finite_number(name, value) <= 0 and not name.startswith("nu"):
                 raise DualFemError(f"The material {self} is not positive definite: {name} must be positive.")
         self._rotation()
 
     def _rotation(self) -> np.ndarray:
-        """The matrix (3, 3) whose columns are the material's axes."""
-        cos, sin = np.cos(self.angle), np.sin(self.angle)
+        """The matrix (3, 3) whose columns are the material's axes, but for an angle that varies."""
+        angle = 0.0 if callable(self.angle) else self.angle
+        cos, sin = np.cos(angle), np.sin(angle)
         if self.axes is None:
             return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
         given, axes = _real_array("axes", self.axes), np.eye(3)
         if given.shape in ((2, 2), (3, 3)):
             axes[: len(given), : len(given)] = given
-        if given.shape not in ((2, 2), (3, 3)) or self.angle or np.abs(axes @ axes.T - np.eye(3)).max() > 1e-9:
+        turned = callable(self.angle) or angle
+        if given.shape not in ((2, 2), (3, 3)) or turned or np.abs(axes @ axes.T - np.eye(3)).max() > 1e-9:
             raise DualFemError("axes must be a matrix with orthonormal rows, and cannot be given with angle.")
         return axes.T
 
     def _compliance(self, plane: str | None) -> np.ndarray:
-        rotation = self._rotation()
-        upright = plane is not None and abs(rotation[2, 2]) == 1
+        turn = mandel.congruence(self._rotation())
+        return turn @ np.array(self._in_own_axes(None, plane)) @ turn.T
+
+    def _law(self, mesh: Any, plane: str | None) -> varying.Law:
+        turn = mandel.congruence(self._rotation()).tolist()
+        if callable(self.angle):
+            turn = varying.turn_about_z(self._scalar("angle", mesh))
+        compliance = self._in_own_axes(mesh, plane)
+        stiffness = varying.inverse(compliance)
+        return varying.reduced(varying.turned(turn, stiffness), varying.turned(turn, compliance), plane)
+
+    def _in_own_axes(self, mesh: Any, plane: str | None) -> varying.Matrix:
+        """The compliance (6, 6) in the material's axes."""
+        upright = plane is not None and abs(self._rotation()[2, 2]) == 1
         needed = ["E3", "nu13", "nu23", "G13", "G23"][: (3 * (plane == "strain") if upright else 5)]
         if missing := [name for name in needed if getattr(self, name) is None]:
             case = f"in plane {plane}" if plane else "in 3D"
             raise DualFemError(f"Orthotropic needs {', '.join(missing)} {case}. Pass them by keyword.")
+        given = {field.name: self._scalar(field.name, mesh) for field in fields(self) if field.name != "axes"}
         # Constants that are not needed do not reach the plane matrix, so any valid value serves.
-        shears = [2 * (modulus or self.G12) for modulus in (self.G23, self.G13, self.G12)]
-        matrix = np.diag(1 / np.array([self.E1, self.E2, self.E3 or self.E2, *shears]))
-        matrix[0, 1] = matrix[1, 0] = -self.nu12 / self.E1
-        matrix[0, 2] = matrix[2, 0] = -(self.nu13 or 0) / self.E1
-        matrix[1, 2] = matrix[2, 1] = -(self.nu23 or 0) / self.E2
-        turn = mandel.congruence(rotation)
-        return turn @ matrix @ turn.T
+        spare = {"E3": given["E2"], "G13": given["G12"], "G23": given["G12"], "nu13": 0.0, "nu23": 0.0}
+        given = {name: spare[name] if value is None else value for name, value in given.items()}
+        matrix: varying.Matrix = np.zeros((6, 6)).tolist()
+        for k, name in enumerate(("E1", "E2", "E3", "G23", "G13", "G12")):
+            matrix[k][k] = (1 if k < 3 else 0.5) / given[name]
+        for i, j in ((0, 1), (0, 2), (1, 2)):
+            matrix[i][j] = matrix[j][i] = -given[f"nu{i + 1}{j + 1}"] / given[f"E{i + 1}"]
+        return matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,17 +193,19 @@ class Anisotropic(Material):
     """The stiffness `C`: a tensor C_ijkl, or a Voigt matrix that takes engineering shear strains.
 
     A (6, 6) matrix is ordered xx, yy, zz, yz, xz, xy, and is reduced to the plane in 2D. A (3, 3) matrix is
-    ordered xx, yy, xy, and is used as it stands in plane stress and in plane strain.
+    ordered xx, yy, xy, and is used as it stands in plane stress and in plane strain. `C` may be a function
+    of `x` that returns such a matrix or tensor in UFL.
     """
 
     C: Any
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "C", _real_array("C", self.C))
-        self._require_definite(self._stiffness())
+        if not callable(self.C):
+            object.__setattr__(self, "C", _real_array("C", self.C))
+            self._require_definite(self._stiffness())
 
     def __repr__(self) -> str:
-        return f"Anisotropic({self.C.tolist()})"
+        return f"Anisotropic({self.C if callable(self.C) else self.C.tolist()})"
 
     def _stiffness(self) -> np.ndarray:
         given = self.C
@@ -165,6 +223,12 @@ class Anisotropic(Material):
 
     def _compliance(self, plane: str | None) -> np.ndarray:
         return np.linalg.inv(self._stiffness())
+
+    def _law(self, mesh: Any, plane: str | None) -> varying.Law:
+        given = as_expression(self.C, mesh, "C of Anisotropic", [(3, 3), (6, 6), (2,) * 4, (3,) * 4])
+        stiffness = varying.from_voigt(given)
+        self._require_solid(len(stiffness), plane)
+        return varying.reduced(stiffness, None, plane)
 
 
 def _real_array(name: str, value: Any) -> np.ndarray:
