@@ -1,13 +1,89 @@
-"""What must happen before anything else is imported."""
+"""What must happen before anything else is imported: threads, MPI, and a check of the installation."""
 
 import os
+import re
+import sys
+import warnings
+
+from dualfem.backend.errors import DualFemError, DualFemWarning
+
+#: The series of DOLFINx that dualfem is tested with.
+DOLFINX = (0, 11)
+
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+_HOW_TO_INSTALL = """\
+dualfem needs DOLFINx {0}.{1} with mpi4py and a real, double precision petsc4py. Get them in one of these ways:
+  wheels (Linux x86-64), in a virtual environment with no other DOLFINx:
+      pip install "dolfinx-solver-real=={0}.{1}.*" setuptools    (or install dualfem with its [wheels] extra)
+  conda:   conda install -c conda-forge fenics-dolfinx={0}.{1} mpich
+  Docker:  docker/run, in a checkout of dualfem
+docs/install.md has the details, and the steps for a cluster.""".format(*DOLFINX)
+
+
+class InstallationError(DualFemError, ImportError):
+    """DOLFINx or a part of its stack is missing, or is not of the kind that dualfem needs."""
 
 
 def prepare() -> None:
-    """Start MPI, and check that DOLFINx is there."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from mpi4py import MPI  # noqa: F401
+    """Limit the BLAS threads, start MPI, and check that a suitable DOLFINx is there."""
+    _use_one_blas_thread()
+    if fault := _installation_fault():
+        raise InstallationError(f"{fault}\n{_HOW_TO_INSTALL}")
 
     from dualfem.backend.mpi import abort_on_uncaught_exception
 
     abort_on_uncaught_exception()
+    _warn_of_foreign_launcher()
+
+
+def _use_one_blas_thread() -> None:
+    """Ranks fill the cores already, and dualfem's dense matrices are small. A user's own choice stands."""
+    if any(os.environ.get(name) for name in (*_THREAD_VARIABLES, "OMP_NUM_THREADS")):
+        return
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if "numpy" in sys.modules:
+        # A BLAS that is loaded has read the variables already.
+        import threadpoolctl
+
+        threadpoolctl.threadpool_limits(1, user_api="blas")
+
+
+def _installation_fault() -> str | None:
+    """What is wrong with the stack under dualfem, if anything."""
+    try:
+        from mpi4py import MPI
+        from petsc4py import PETSc
+
+        import dolfinx
+    except ModuleNotFoundError as error:
+        return f"{error.name} is not installed for {sys.executable}."
+    except (ImportError, RuntimeError, OSError) as error:
+        return f"DOLFINx, PETSc or MPI is installed but does not load: {error}"
+    series = tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2]))
+    if series < DOLFINX:
+        return f"DOLFINx {dolfinx.__version__} is too old."
+    if PETSc.ScalarType.__name__ != "float64":
+        return f"This PETSc computes in {PETSc.ScalarType.__name__}."
+    if series > DOLFINX and MPI.COMM_WORLD.rank == 0:
+        warnings.warn(
+            f"dualfem is tested with DOLFINx {DOLFINX[0]}.{DOLFINX[1]}, and this is {dolfinx.__version__}. "
+            "If a call fails, install the tested version.",
+            DualFemWarning,
+            stacklevel=4,
+        )
+    return None
+
+
+def _warn_of_foreign_launcher() -> None:
+    """Under the mpirun of another MPI, every process is rank 0 of 1 and silently does the whole job."""
+    from mpi4py import MPI
+
+    started = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or "1"
+    if MPI.COMM_WORLD.size == 1 and started != "1":
+        warnings.warn(
+            f"mpirun started {started} processes, but each runs alone, because it belongs to another MPI than "
+            f"mpi4py's {MPI.get_vendor()[0]}. Use the mpirun of this Python's environment.",
+            DualFemWarning,
+            stacklevel=4,
+        )

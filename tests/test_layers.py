@@ -1,0 +1,58 @@
+"""Imports between the packages run one way."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "dualfem"
+
+#: Each package may import only those after it.
+LAYERS = [
+    "output",
+    "adaptivity",
+    "goals",
+    "estimators",
+    "multifield",
+    "plates",
+    "equilibrium",
+    "compatible",
+    "sampling",
+    "model",
+    "mesh",
+    "backend",
+]
+
+
+def imported_names(source, package):
+    """The full name of everything that a module of `package` imports, inside functions too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = package[: len(package) - node.level + 1] if node.level else ()
+            yield from (".".join(filter(None, [*start, node.module, alias.name])) for alias in node.names)
+
+
+def upward_imports(source, package):
+    """Those of its imports that reach a higher layer, or the public names, which stand above all layers."""
+    allowed = [["dualfem", name] for name in ["__version__", *LAYERS[LAYERS.index(package[1]) :]]]
+    names = (name.split(".") for name in imported_names(source, package))
+    return [".".join(name) for name in names if name[0] == "dualfem" and name[:2] not in allowed]
+
+
+def test_every_package_has_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= set(LAYERS)
+
+
+def test_imports_run_downwards():
+    found = [
+        f"{path.relative_to(PACKAGE)} imports {name}"
+        for path in sorted(PACKAGE.glob("*/**/*.py"))
+        for name in upward_imports(path.read_text(), path.parent.relative_to(PACKAGE.parent).parts)
+    ]
+    assert found == []
+
+
+def test_an_upward_import_is_found_in_any_spelling():
+    source = "import dualfem\nfrom dualfem import goals, backend\n"
+    source += "def f():\n    from ..model import loads\n    from . import cells"
+    assert upward_imports(source, ("dualfem", "mesh")) == ["dualfem", "dualfem.goals", "dualfem.model.loads"]
