@@ -1,0 +1,1 @@
+"""Marking, size ratios, the adaptive loop and its checkpoints."""

@@ -1,0 +1,97 @@
+"""What an adaptive run computes on each mesh."""
+
+from typing import Any
+
+from dualfem.adaptivity.run import Step
+from dualfem.backend.arguments import whole_number
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.linear import Options
+from dualfem.compatible.solve import count_dofs, displacement_space, solve_compatible
+from dualfem.estimators.estimate import (
+    checked_estimator,
+    default_estimator,
+    foreign_code,
+    require_problem,
+    run_estimator,
+)
+from dualfem.model.elasticity import Elasticity
+
+
+class StepAnalysis:
+    """A solve and an estimate, or the bound of a goal, with the arguments of `adapt`. It holds no mesh."""
+
+    def __init__(
+        self,
+        problem: Any,
+        degree: int,
+        stress_degree: int | None,
+        method: str,
+        estimator: Any,
+        goal: Any,
+        alpha: float,
+        petsc_options: Options | None,
+    ) -> None:
+        require_problem(problem)
+        if goal is not None and estimator is not None:
+            raise DualFemError("A goal has its own indicators. Pass goal or estimator, not both.")
+        if goal is None and alpha != 0.5:
+            raise DualFemError("alpha weighs the indicators of a goal. Pass goal too, or leave alpha out.")
+        if isinstance(goal, list | tuple | dict):
+            raise DualFemError("adapt refines for one goal. Bound the others on run.final.problem afterwards.")
+        if (stress_degree, method) != (None, "auto") and not (
+            estimator is None and isinstance(problem, Elasticity)
+        ):
+            raise DualFemError(
+                "stress_degree and method belong to the default bound of an Elasticity problem. Leave them out, "
+                "or pass them to the estimator, as in DualBound(stress_degree=3)."
+            )
+        self.degree, self._goal, self._petsc_options = whole_number("degree", degree), goal, petsc_options
+        self._options: dict[str, Any] = {"stress_degree": stress_degree, "method": method}
+        self._alpha = alpha
+        if goal is None and estimator is None:
+            estimator = default_estimator(problem, **self._options, petsc_options=petsc_options)
+        self._estimator: Any = None if goal is not None else checked_estimator(estimator)
+
+    @property
+    def follows(self) -> bool:
+        """Whether a step uses the result of the step before."""
+        return hasattr(self._estimator, "follow")
+
+    def settings(self) -> dict[str, Any]:
+        """What gives the steps of a run their meaning, beside the problem."""
+        return {"degree": self.degree, "estimator": type(self._estimator).__name__, "goal": self._goal}
+
+    def result(self, problem: Any, previous: Any) -> Any:
+        """The `Estimate` or `GoalBound` of `problem`, given that of the mesh before or None. Collective."""
+        estimator, options = self._estimator, self._petsc_options
+        if self._goal is not None:
+            from dualfem.goals.bound import bound
+
+            return bound(
+                problem, self._goal, self.degree, **self._options, alpha=self._alpha, petsc_options=options
+            )
+        comm, failed = problem.domain.comm, f"The estimator {type(estimator).__name__} failed"
+        if hasattr(estimator, "solve"):
+            with foreign_code(comm, failed):
+                solution = estimator.solve(problem, self.degree, options)
+        else:
+            solution = solve_compatible(problem, self.degree, petsc_options=options)
+        result = run_estimator(estimator, problem, solution)
+        if self.follows and previous is not None:
+            with foreign_code(comm, failed):
+                result = estimator.follow(result, previous)
+        return result
+
+    def record(self, result: Any, seconds: float) -> Step:
+        """The `Step` of a result."""
+        return (Step.of_estimate if self._goal is None else Step.of_goal)(result, seconds)
+
+    def at_round_off(self, result: Any) -> bool:
+        """Whether the error of `result` is no more than rounding errors."""
+        return self._goal is None and result.error <= 2 * getattr(result, "round_off", 0.0)
+
+    def count_dofs(self, problem: Any) -> int | None:
+        """The unknowns of `problem`, if they are known before the solve. Collective."""
+        if hasattr(self._estimator, "solve"):
+            return None
+        return count_dofs(displacement_space(problem, self.degree))

@@ -1,0 +1,111 @@
+"""Find the points of a plane body's boundary at which the stress is singular."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dualfem.adaptivity.williams import wedge_strength
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import local_size, shared_sum
+from dualfem.compatible.solve import require_elasticity
+from dualfem.mesh.cells import Cells, sum_rows
+from dualfem.mesh.domain import Domain
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling.supports import held_sides
+
+#: Weaker corners are not reported: a right angle with rounded coordinates would be one.
+WEAKEST = 0.999
+
+
+@dataclass(frozen=True)
+class Corner:
+    """A singular `point` with the interior `angle` in radians. The stress grows as r^(strength - 1) there."""
+
+    point: tuple[float, float]
+    angle: float
+    strength: float
+
+
+def singular_corners(problem: Elasticity) -> list[Corner]:
+    """The singular vertices on the boundary of a 2D problem, ordered by x and then y. Collective.
+
+    They are re-entrant corners, crack tips, and points where the kind of support changes. The strength is the
+    root of Williams's equation for one isotropic material. An anisotropic material counts as the nearest
+    isotropic one, and several materials at a corner as their mean, so there it is only a guide.
+    """
+    require_elasticity(problem)
+    if problem.domain.dim != 2:
+        raise DualFemError("singular_corners needs a 2D problem. In 3D, adapt finds singular edges by itself.")
+    cells = problem.domain._cells
+    angles = _cell_angles(cells)
+    weighted = angles * _kolosov(problem._compliances)[problem._material_of_cell, None]
+    angle, kappa = _sum_on_vertices(cells, cells.vertices, np.stack([angles, weighted], axis=2)).T
+    points = np.zeros((local_size(cells.vertex_map), 2))
+    points[cells.vertices] = cells.corners
+    edges, held = _wedge_edges(problem)
+
+    straight = np.isclose(angle, np.pi, rtol=1e-5) & np.isclose(held[:, 0], held[:, 1], atol=1e-5).all(axis=(1, 2))
+    # Where two parts of the body touch at a vertex, there is no single wedge.
+    wedges = np.intersect1d(np.flatnonzero((edges == 1).all(axis=1) & ~straight), cells.vertices)
+    found = []
+    for vertex in wedges:
+        strength = wedge_strength(angle[vertex], held[vertex], kappa[vertex] / angle[vertex])
+        if strength < WEAKEST:
+            number = int(cells.vertex_map.local_to_global(np.array([vertex], dtype=np.int32))[0])
+            found.append((number, Corner(tuple(points[vertex].tolist()), float(angle[vertex]), strength)))
+    corners = {number: corner for theirs in problem.domain.comm.allgather(found) for number, corner in theirs}
+    return sorted(corners.values(), key=lambda corner: corner.point)
+
+
+def cell_strengths(domain: Domain, corners: list[Corner]) -> np.ndarray:
+    """(owned cells,) the least strength of the `corners` that each cell touches, or infinity."""
+    vertices = domain._cells.corners
+    if not corners:
+        return np.full(len(vertices), np.inf)
+    reach = 1e-13 * np.abs(vertices).max(initial=0)
+    nearest = KDTree([corner.point for corner in corners]).query(vertices, distance_upper_bound=reach)[1]
+    return np.array([*(corner.strength for corner in corners), np.inf])[nearest].min(axis=1)
+
+
+def _cell_angles(cells: Cells) -> np.ndarray:
+    """(cells, vertices of a cell) the interior angles."""
+    edges = cells.facet_vertices
+    neighbours = np.array([edges[:, ::-1][edges == vertex] for vertex in range(len(edges))])
+    rays = cells.corners[:, neighbours] - cells.corners[:, :, None]
+    return np.arctan2(np.abs(np.linalg.det(rays)), np.sum(rays[:, :, 0] * rays[:, :, 1], axis=2))
+
+
+def _kolosov(compliances: np.ndarray) -> np.ndarray:
+    """(materials,) Kolosov's constant of the isotropic part of plane Mandel `compliances`."""
+    bulk = compliances[:, :2, :2].sum(axis=(1, 2)) / 2
+    return 1 + 4 * bulk / (np.einsum("mii->m", compliances) - bulk)
+
+
+def _wedge_edges(problem: Elasticity) -> tuple[np.ndarray, np.ndarray]:
+    """For each local vertex, and its first and last boundary edge going anticlockwise through the body: how many
+    there are (vertices, 2), and their held directions (vertices, 2, 2, 2) as `wedge_strength` takes them."""
+    cells = problem.domain._cells
+    gram = np.zeros((*cells.facets.shape, 2, 2))
+    for support in held_sides(problem):
+        gram[*support.sides.T] += support.projectors
+    sides = cells.sides(np.flatnonzero(cells.exterior))
+    weights, directions = np.linalg.eigh(gram[*sides.T])
+    directions = directions * (weights > 1e-10)[:, None]
+
+    ends = cells.side_corners(sides)
+    radial = ends[:, ::-1] - ends
+    radial /= np.linalg.norm(radial, axis=2, keepdims=True)
+    tangential = radial[..., ::-1] * [-1, 1]
+    local = np.stack([radial, tangential], axis=2) @ directions[:, None]
+    last = np.einsum("sei,si->se", tangential, cells.side_normals(sides)) > 0
+    slots = np.stack([~last, last], axis=2).astype(float)
+    vertices = cells.vertices[sides[:, :1], cells.facet_vertices[sides[:, 1]]]
+    projectors = slots[..., None, None] * (local @ local.swapaxes(2, 3))[:, :, None]
+    return _sum_on_vertices(cells, vertices, slots), _sum_on_vertices(cells, vertices, projectors)
+
+
+def _sum_on_vertices(cells: Cells, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Sum `values` (items, ends, ...) at the local `vertices` (items, ends), over all ranks."""
+    rows = values.reshape(-1, *values.shape[2:])
+    return shared_sum(cells.vertex_map, sum_rows(vertices.ravel(), rows, local_size(cells.vertex_map)))

@@ -1,0 +1,163 @@
+"""The adaptive loop: solve, estimate, mark, refine."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from dualfem.adaptivity.analysis import StepAnalysis
+from dualfem.adaptivity.checkpoint import Checkpoint
+from dualfem.adaptivity.run import Run, Step
+from dualfem.adaptivity.strategy import Strategy, within_precision
+from dualfem.backend.arguments import positive_number, whole_number
+from dualfem.backend.errors import SolverError
+from dualfem.backend.linear import Options
+from dualfem.estimators.protocol import Estimator, owned_values
+from dualfem.mesh.domain import bounding_box
+from dualfem.mesh.refine import refine_levels
+
+
+def adapt(
+    problem: Any,
+    tolerance: float,
+    degree: int = 2,
+    *,
+    stress_degree: int | None = None,
+    method: str = "auto",
+    estimator: Estimator | None = None,
+    goal: Any = None,
+    alpha: float = 0.5,
+    marking: str = "bulk",
+    fraction: float = 0.5,
+    reduction: float | None = None,
+    max_steps: int = 100,
+    max_dofs: int = 1_000_000,
+    petsc_options: Options | None = None,
+    verbose: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Run:
+    """Refine the mesh of `problem` until the error meets `tolerance`. Collective.
+
+    Args:
+        problem: an `Elasticity` or a `KirchhoffPlate`. It is left as it is.
+        tolerance: the relative error in the energy norm, or with `goal` the half-width of its interval.
+        degree: of the displacement, or the order of a multifield solution.
+        stress_degree, method: of the guaranteed bound, as in `analyse`.
+        estimator: the default is `DualBound`, and `Multifield` for a plate.
+        goal: a quantity of interest to bound and to refine for, in place of the energy norm.
+        alpha: the weight of the real problem against the virtual one in a goal's indicators.
+        marking: "bulk" halves the fewest cells that hold `fraction` of the squared error, and "maximum" those
+            whose indicator is at least `fraction` of the largest. "sizes" gives each cell the size that divides
+            the error by `reduction` (default: 4 degree^2), so it takes few steps.
+        max_steps: the most meshes to solve on, those of a resumed run included.
+        max_dofs: no refined mesh with more unknowns is solved on.
+        petsc_options: for the linear solves.
+        verbose: print a line for each step, and the outcome, on rank 0.
+        checkpoint: a folder in which each step is saved. If it holds a run of this problem, that is resumed.
+
+    Returns:
+        A `Run`. Reaching a limit is no error: check `converged`, and read `reason`.
+    """
+    tolerance = positive_number("tolerance", tolerance)
+    limits = whole_number("max_steps", max_steps), whole_number("max_dofs", max_dofs)
+    analysis = StepAnalysis(problem, degree, stress_degree, method, estimator, goal, alpha, petsc_options)
+    strategy = Strategy(marking, fraction, reduction, analysis.degree, solutions=1 if goal is None else 2)
+
+    def show(text: str) -> None:
+        if verbose and problem.domain.comm.rank == 0:
+            print(text, flush=True)
+
+    store = None if checkpoint is None else Checkpoint(checkpoint, problem, analysis.settings())
+    with store or nullcontext():
+        run = _Loop(problem, analysis, strategy, store, show, tolerance, *limits).run()
+    show(repr(run))
+    return run
+
+
+class _Loop:
+    """One run. `problem`, `indicators` and `result` belong to the last of the `steps`."""
+
+    def __init__(
+        self,
+        problem: Any,
+        analysis: StepAnalysis,
+        strategy: Strategy,
+        store: Checkpoint | None,
+        show: Callable[[str], None],
+        tolerance: float,
+        max_steps: int,
+        max_dofs: int,
+    ) -> None:
+        self.problem, self.analysis, self.strategy, self.store, self.show = problem, analysis, strategy, store, show
+        self.tolerance, self.max_steps, self.max_dofs = tolerance, max_steps, max_dofs
+        low, high = bounding_box(problem.domain)
+        self.extent = float(np.max(high - low))
+        self.steps: list[Step] = []
+        self.indicators = np.zeros(0)
+        self.result: Any = None
+
+    def run(self) -> Run:
+        if self.store and (saved := self.store.load()):
+            domain, self.steps, self.indicators = saved
+            self.problem = self.problem.replace(domain=domain)
+            self.show(f"Resuming after step {len(self.steps)}")
+            if self.analysis.follows:
+                self.result = self.analysis.result(self.problem, None)
+        else:
+            self.take_step(self.problem, time.perf_counter())
+        while (reason := self.advance()) is None or self.result is None:
+            if reason is not None:
+                # A checkpoint holds no fields, so a resumed run that has nothing left to do solves once more.
+                self.take_step(self.problem, time.perf_counter() - self.steps.pop().seconds)
+        return Run(
+            converged=self.error() <= self.tolerance,
+            reason=reason,
+            tolerance=self.tolerance,
+            steps=tuple(self.steps),
+            final=self.result,
+        )
+
+    def error(self) -> float:
+        """What the tolerance applies to."""
+        last = self.steps[-1]
+        return last.relative_error if last.lower is None else last.error
+
+    def advance(self) -> str | None:
+        """Take one more step, or say why not."""
+        start, domain, last = time.perf_counter(), self.problem.domain, self.steps[-1]
+        if self.error() <= self.tolerance:
+            return f"The tolerance {self.tolerance:g} is met."
+        if self.result is not None and self.analysis.at_round_off(self.result):
+            return "The error is at the level of round-off, which refinement cannot lower."
+        if len(self.steps) >= self.max_steps:
+            return f"The limit on steps, max_steps={self.max_steps}, is reached."
+        excess, growth = self.error() / self.tolerance, self.max_dofs / last.num_dofs
+        wanted = self.strategy.levels(self.problem, self.indicators, excess, growth)
+        levels = within_precision(domain, wanted, self.extent)
+        if levels is None:
+            return "The cells with the largest errors are too small to be halved in double precision."
+        finer = refine_levels(domain, levels)
+        if finer is domain:
+            return "The indicators mark no cell."
+        problem = self.problem.replace(domain=finer)
+        unknowns = self.analysis.count_dofs(problem) or math.ceil(last.num_dofs * finer.num_cells / last.num_cells)
+        if unknowns > self.max_dofs:
+            return f"The next mesh would pass the limit on unknowns, max_dofs={self.max_dofs}."
+        try:
+            self.take_step(problem, start)
+        except SolverError as error:
+            return f"The solve on the next mesh failed. {error}"
+        return None
+
+    def take_step(self, problem: Any, start: float) -> None:
+        self.result = self.analysis.result(problem, self.result)
+        self.problem, self.indicators = problem, owned_values(self.result.indicators)
+        seconds = problem.domain.comm.bcast(time.perf_counter() - start)
+        self.steps.append(self.analysis.record(self.result, seconds))
+        if self.store:
+            self.store.save(problem.domain, self.steps, self.indicators)
+        self.show(f"step {len(self.steps):3d} {self.steps[-1]}")

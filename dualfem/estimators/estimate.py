@@ -1,0 +1,149 @@
+"""Apply any estimator to a solution."""
+
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from dualfem.backend.errors import DualFemError
+from dualfem.compatible.accept import accept_displacement
+from dualfem.compatible.solve import CompatibleSolution
+from dualfem.estimators.protocol import Estimate, Estimator
+from dualfem.model.elasticity import Elasticity
+
+#: Seconds for which a rank whose estimator failed waits for the others, before it ends the job.
+PATIENCE = 10.0
+
+_SOURCES = {
+    "displacement": "a displacement Function, or the result of solve_compatible",
+    "equilibrium": "the result of solve_equilibrium",
+    "multifield": "the result of solve_multifield",
+}
+_KINDS = {
+    "Function": "displacement",
+    "CompatibleSolution": "displacement",
+    "EquilibriumSolution": "equilibrium",
+    "MultifieldSolution": "multifield",
+}
+
+
+def estimate(problem: Any, uh: Any, estimator: Estimator | None = None) -> Estimate:
+    """Estimate the error of `uh` in the energy norm. Collective.
+
+    Args:
+        problem: the `Elasticity` or `KirchhoffPlate` problem that `uh` approximates.
+        uh: a displacement Function, or a solution of the kind that the estimator starts from.
+        estimator: the default is `DualBound()`, and `Multifield()` for a plate.
+    """
+    require_problem(problem)
+    estimator = default_estimator(problem) if estimator is None else checked_estimator(estimator)
+    return run_estimator(estimator, problem, _starting_solution(problem, uh, estimator))
+
+
+def require_problem(problem: Any) -> None:
+    """Refuse anything but a problem."""
+    if not hasattr(problem, "domain") or not hasattr(problem, "replace"):
+        raise DualFemError(f"The problem must be an Elasticity or a KirchhoffPlate, not {type(problem).__name__}.")
+
+
+def default_estimator(problem: Any, **options: Any) -> Estimator:
+    """The dual bound with `options` for an elastic body, and the multifield estimate for a plate."""
+    if isinstance(problem, Elasticity):
+        from dualfem.estimators.dual import DualBound
+
+        return DualBound(**options)
+    from dualfem.estimators.multifield import Multifield
+
+    return Multifield()
+
+
+def checked_estimator(estimator: Any) -> Estimator:
+    """`estimator`, if it follows the protocol."""
+    if isinstance(estimator, type):
+        raise DualFemError(f"The estimator must be an object, not a class. Write {estimator.__name__}().")
+    if not isinstance(estimator, Estimator):
+        raise DualFemError(
+            f"An estimator needs the method estimate(problem, solution), which {estimator!r} lacks. Use one such "
+            "as DualBound() or Residual(), or wrap a function that returns a UFL form in FormEstimator."
+        )
+    return estimator
+
+
+def run_estimator(estimator: Estimator, problem: Any, solution: Any) -> Estimate:
+    """The checked result of `estimator` for a solution of the right kind. Collective."""
+    name = type(estimator).__name__
+    with foreign_code(problem.domain.comm, f"The estimator {name} failed"):
+        result = estimator.estimate(problem, solution)
+        if not isinstance(result, Estimate):
+            raise DualFemError(
+                f"The estimator {name} returned a {type(result).__name__}. It must return an Estimate, as from "
+                "Estimate.from_squares(solution, squares, caveats)."
+            )
+    return result
+
+
+@contextmanager
+def foreign_code(comm: MPI.Comm, doing: str) -> Iterator[None]:
+    """Run code that may communicate, and raise its failure as one `DualFemError` on all ranks.
+
+    If a rank fails while the others wait for it inside the block, they cannot be told. It then prints its
+    traceback and ends the job. `doing` opens the message of an exception that is no `DualFemError`.
+    """
+    apart = comm.Dup()
+    try:
+        failure: Exception | None = None
+        report: tuple[type[DualFemError], str] | None = None
+        try:
+            yield
+        except DualFemError as error:
+            failure, report = error, (type(error), str(error))
+        except Exception as error:
+            failure, report = error, (DualFemError, f"{doing}: {type(error).__name__}: {error}")
+        first = np.array([comm.rank if failure else comm.size])
+        request = apart.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+        deadline = time.monotonic() + PATIENCE
+        while failure and not request.Test():
+            time.sleep(0.001)
+            if time.monotonic() > deadline:
+                traceback.print_exception(failure)
+                print(
+                    f"{doing} on rank {comm.rank}, and the other ranks cannot go on.", file=sys.stderr, flush=True
+                )
+                comm.Abort(1)
+        request.Wait()
+        if first[0] < comm.size:
+            kind, message = apart.bcast(report, root=int(first[0]))
+            if isinstance(failure, DualFemError) and report == (kind, message):
+                raise failure
+            raise kind(message) from failure
+    finally:
+        failure = None  # Its traceback holds this frame: a cycle would keep meshes alive.
+        apart.Free()
+
+
+def _starting_solution(problem: Any, given: Any, estimator: Estimator) -> Any:
+    """`given` as the solution that `estimator` starts from. Collective."""
+    name = type(estimator).__name__
+    kind = next((_KINDS[base.__name__] for base in type(given).__mro__ if base.__name__ in _KINDS), None)
+    wanted = getattr(estimator, "starts_from", None if hasattr(estimator, "solve") else "displacement")
+    if wanted is None and kind is None and not hasattr(given, "problem"):
+        raise DualFemError(f"The estimator {name} needs a solution, not a {type(given).__name__}.")
+    if wanted is not None and kind != wanted:
+        raise DualFemError(
+            f"The estimator {name} starts from {_SOURCES.get(wanted, wanted)}, but got a {type(given).__name__}. "
+            "Pass that kind of solution, or choose another estimator."
+        )
+    if getattr(given, "problem", None) is problem and kind != "displacement":
+        return given
+    if kind != "displacement":
+        raise DualFemError("The solution belongs to another problem. Pass solution.problem as the problem.")
+    # The energy is integrated anew even for a solution, since its Function may have been changed since.
+    function = given if isinstance(given, dolfinx.fem.Function) else given.displacement
+    return CompatibleSolution.of(problem, accept_displacement(problem, function))

@@ -1,0 +1,113 @@
+"""The classical explicit residual estimator."""
+
+from dataclasses import dataclass
+from itertools import permutations
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+
+from dualfem.backend.mpi import global_indices
+from dualfem.compatible import forms
+from dualfem.compatible.solve import require_elasticity
+from dualfem.estimators.form import cell_integrals
+from dualfem.estimators.protocol import Estimate
+from dualfem.mesh.cells import Cells
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling import polynomials
+from dualfem.sampling.supports import held_sides
+
+#: The scale that makes the facet term exact for a bilinear element and a quadratic harmonic solution.
+SCALE = 1 / 24
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The residuals of equilibrium, weighted by the sizes of cells and facets.
+
+    For a displacement of degree p with the stress s, the squared indicator of a cell K is
+
+        t / 24 * (h_K^2 / (p^2 k) |div s + b|_K^2  +  sum over its facets F of  h_F / (p k n_F) |r|_F^2),
+
+    where t is the thickness, k the material's least stiffness (2 mu if it is isotropic), and n_F the number of
+    cells at F. The traction residual r is the sum of s n over those cells less the applied traction, without
+    the directions that supports hold. It has the error's rate and units, but an unknown constant.
+    """
+
+    def estimate(self, problem: Elasticity, solution: Any) -> Estimate:
+        require_elasticity(problem)
+        stiffness = np.linalg.eigvalsh(problem._stiffnesses)[problem._material_of_cell, 0]
+        cells, degree = problem.domain._cells, solution.degree
+        inside = _diameters(cells.corners) ** 2 / (degree**2 * stiffness) * _cell_residuals(problem, solution)
+        # Between two materials the mean stiffness counts, so that the stiffer one's stress is not overrated.
+        summed = cells.sum_on_facets(np.broadcast_to(stiffness[:, None], cells.facets.shape))[cells.facets]
+        sizes = _diameters(cells.corners[:, cells.facet_vertices])
+        across = (sizes / (degree * summed) * _facet_residuals(problem, solution)).sum(axis=1)
+        caveat = "A residual estimate equals the error only up to an unknown constant."
+        return Estimate.from_squares(solution, SCALE * problem.thickness * (inside + across), (caveat,))
+
+
+def _cell_residuals(problem: Elasticity, solution: Any) -> np.ndarray:
+    """(cells,) the integrals of |div s + b|^2. Collective."""
+    residual = ufl.div(solution.stress) + problem.body_force
+    degree = max(solution.degree, forms.data_degree(problem, problem._body_forces + problem._initial_strains))
+    dx = forms.cell_measure(problem.domain, 2 * degree)
+    return cell_integrals(problem.domain, lambda w: ufl.inner(residual, residual) * w * dx)
+
+
+def _facet_residuals(problem: Elasticity, solution: Any) -> np.ndarray:
+    """(cells, facets of a cell) the integrals of |r|^2. Collective.
+
+    Each cell evaluates its own traction and the ranks add them up, since `dS` would need ghost cells.
+    """
+    mesh, cells = problem.domain.mesh, problem.domain._cells
+    degree = max(solution.degree, forms.data_degree(problem, problem._tractions + problem._initial_strains))
+    points, weights, orders = _shared_rule(cells, 2 * degree)
+
+    def on_sides(vector: Any, sides: np.ndarray) -> np.ndarray:
+        expression = dolfinx.fem.Expression(vector, points, comm=mesh.comm)
+        return expression.eval(mesh, sides).reshape(len(sides), len(points), cells.dim)
+
+    every = cells.sides(np.arange(cells.num_facets))
+    shape = (*cells.facets.shape, len(points), cells.dim)
+    tractions = on_sides(ufl.dot(solution.stress, ufl.FacetNormal(mesh)), every).reshape(shape)
+    for term in problem._tractions:
+        sides = cells.sides(term.entities)
+        shares = cells.cells_anywhere[cells.facets[*sides.T], None, None]
+        tractions[*sides.T] -= on_sides(term.value, sides) / shares
+    residuals = cells.sum_on_facets(np.take_along_axis(tractions, orders[..., None], axis=2))
+
+    held = np.zeros((*cells.facets.shape, cells.dim, cells.dim))
+    for support in held_sides(problem):
+        held[*support.sides.T] += support.projectors
+    held = cells.sum_on_facets(held)
+    supported = np.flatnonzero(held.any(axis=(1, 2)))
+    strengths, directions = np.linalg.eigh(held[supported])
+    residuals[supported] = residuals[supported] @ (directions * (strengths < 1e-10)[:, None])
+    areas = np.linalg.norm(cells.side_normals(every), axis=1).reshape(cells.facets.shape)
+    return areas * (np.square(residuals).sum(axis=2) @ weights)[cells.facets]
+
+
+def _shared_rule(cells: Cells, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A symmetric facet rule: points (points, dim - 1), weights (points,) that sum to 1, and the order
+    (cells, facets of a cell, points) in which both cells of a facet list the same points."""
+    if cells.dim == 2:
+        points, weights = polynomials.quadrature(1, degree)
+    else:
+        symmetric = basix.QuadratureType.xiao_gimbutas
+        points, weights = basix.make_quadrature(basix.CellType.triangle, min(max(degree, 4), 30), symmetric)
+    coordinates = polynomials.barycentric(points)
+    ranking = np.argsort(global_indices(cells.vertex_map)[cells.vertices][:, cells.facet_vertices], axis=2)
+    orders = np.zeros((*cells.facets.shape, len(points)), dtype=np.int32)
+    for turn in permutations(range(cells.dim)):
+        distances = np.linalg.norm(coordinates[:, None] - coordinates[None, :, turn], axis=2)
+        orders[(ranking == turn).all(axis=2)] = distances.argmin(axis=1)
+    return points, weights / weights.sum(), orders
+
+
+def _diameters(corners: np.ndarray) -> np.ndarray:
+    """The longest distance (...,) between `corners` (..., vertices, dim)."""
+    first, second = np.triu_indices(corners.shape[-2], 1)
+    return np.linalg.norm(corners[..., first, :] - corners[..., second, :], axis=-1).max(axis=-1)
