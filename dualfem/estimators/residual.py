@@ -1,20 +1,16 @@
 """The classical explicit residual estimator."""
 
 from dataclasses import dataclass
-from itertools import permutations
 from typing import Any
 
-import basix
 import dolfinx
 import numpy as np
 import ufl
 
-from dualfem.backend.mpi import global_indices
 from dualfem.compatible import forms
 from dualfem.compatible.solve import require_elasticity
 from dualfem.estimators.form import cell_integrals
 from dualfem.estimators.protocol import Estimate
-from dualfem.mesh.cells import Cells
 from dualfem.model.elasticity import Elasticity
 from dualfem.sampling import polynomials
 from dualfem.sampling.supports import held_sides
@@ -40,10 +36,10 @@ class Residual:
         require_elasticity(problem)
         stiffness = np.linalg.eigvalsh(problem._stiffnesses)[problem._material_of_cell, 0]
         cells, degree = problem.domain._cells, solution.degree
-        inside = _diameters(cells.corners) ** 2 / (degree**2 * stiffness) * _cell_residuals(problem, solution)
+        inside = diameters(cells.corners) ** 2 / (degree**2 * stiffness) * _cell_residuals(problem, solution)
         # Between two materials the mean stiffness counts, so that the stiffer one's stress is not overrated.
         summed = cells.sum_on_facets(np.broadcast_to(stiffness[:, None], cells.facets.shape))[cells.facets]
-        sizes = _diameters(cells.corners[:, cells.facet_vertices])
+        sizes = diameters(cells.corners[:, cells.facet_vertices])
         across = (sizes / (degree * summed) * _facet_residuals(problem, solution)).sum(axis=1)
         caveat = "A residual estimate equals the error only up to an unknown constant."
         return Estimate.from_squares(solution, SCALE * problem.thickness * (inside + across), (caveat,))
@@ -53,18 +49,19 @@ def _cell_residuals(problem: Elasticity, solution: Any) -> np.ndarray:
     """(cells,) the integrals of |div s + b|^2. Collective."""
     residual = ufl.div(solution.stress) + problem.body_force
     degree = max(solution.degree, forms.data_degree(problem, problem._body_forces + problem._initial_strains))
-    dx = forms.cell_measure(problem.domain, 2 * degree)
+    dx = forms.cell_measure(problem.domain, 2 * (degree + forms.material_degree(problem)))
     return cell_integrals(problem.domain, lambda w: ufl.inner(residual, residual) * w * dx)
 
 
 def _facet_residuals(problem: Elasticity, solution: Any) -> np.ndarray:
     """(cells, facets of a cell) the integrals of |r|^2. Collective.
 
-    Each cell evaluates its own traction and the ranks add them up, since `dS` would need ghost cells.
+    Each cell evaluates its own traction and the ranks add them up, since `dS` would need ghost cells. DOLFINx
+    orients a facet's points by global vertex numbers, so both of its cells use the same ones.
     """
     mesh, cells = problem.domain.mesh, problem.domain._cells
     degree = max(solution.degree, forms.data_degree(problem, problem._tractions + problem._initial_strains))
-    points, weights, orders = _shared_rule(cells, 2 * degree)
+    points, weights = polynomials.quadrature(cells.dim - 1, 2 * (degree + forms.material_degree(problem)))
 
     def on_sides(vector: Any, sides: np.ndarray) -> np.ndarray:
         expression = dolfinx.fem.Expression(vector, points, comm=mesh.comm)
@@ -77,7 +74,7 @@ def _facet_residuals(problem: Elasticity, solution: Any) -> np.ndarray:
         sides = cells.sides(term.entities)
         shares = cells.cells_anywhere[cells.facets[*sides.T], None, None]
         tractions[*sides.T] -= on_sides(term.value, sides) / shares
-    residuals = cells.sum_on_facets(np.take_along_axis(tractions, orders[..., None], axis=2))
+    residuals = cells.sum_on_facets(tractions)
 
     held = np.zeros((*cells.facets.shape, cells.dim, cells.dim))
     for support in held_sides(problem):
@@ -90,24 +87,7 @@ def _facet_residuals(problem: Elasticity, solution: Any) -> np.ndarray:
     return areas * (np.square(residuals).sum(axis=2) @ weights)[cells.facets]
 
 
-def _shared_rule(cells: Cells, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A symmetric facet rule: points (points, dim - 1), weights (points,) that sum to 1, and the order
-    (cells, facets of a cell, points) in which both cells of a facet list the same points."""
-    if cells.dim == 2:
-        points, weights = polynomials.quadrature(1, degree)
-    else:
-        symmetric = basix.QuadratureType.xiao_gimbutas
-        points, weights = basix.make_quadrature(basix.CellType.triangle, min(max(degree, 4), 30), symmetric)
-    coordinates = polynomials.barycentric(points)
-    ranking = np.argsort(global_indices(cells.vertex_map)[cells.vertices][:, cells.facet_vertices], axis=2)
-    orders = np.zeros((*cells.facets.shape, len(points)), dtype=np.int32)
-    for turn in permutations(range(cells.dim)):
-        distances = np.linalg.norm(coordinates[:, None] - coordinates[None, :, turn], axis=2)
-        orders[(ranking == turn).all(axis=2)] = distances.argmin(axis=1)
-    return points, weights / weights.sum(), orders
-
-
-def _diameters(corners: np.ndarray) -> np.ndarray:
+def diameters(corners: np.ndarray) -> np.ndarray:
     """The longest distance (...,) between `corners` (..., vertices, dim)."""
     first, second = np.triu_indices(corners.shape[-2], 1)
     return np.linalg.norm(corners[..., first, :] - corners[..., second, :], axis=-1).max(axis=-1)
