@@ -58,14 +58,11 @@ def singular_corners(problem: Elasticity) -> list[Corner]:
     return sorted(corners.values(), key=lambda corner: corner.point)
 
 
-def cell_strengths(domain: Domain, corners: list[Corner]) -> np.ndarray:
-    """(owned cells,) the least strength of the `corners` that each cell touches, or infinity."""
+def touched_corners(domain: Domain, corners: list[Corner]) -> np.ndarray:
+    """(owned cells, vertices of a cell) which of the `corners` each vertex is, or `len(corners)` for none."""
     vertices = domain._cells.corners
-    if not corners:
-        return np.full(len(vertices), np.inf)
-    reach = 1e-13 * np.abs(vertices).max(initial=0)
-    nearest = KDTree([corner.point for corner in corners]).query(vertices, distance_upper_bound=reach)[1]
-    return np.array([*(corner.strength for corner in corners), np.inf])[nearest].min(axis=1)
+    tree = KDTree(np.reshape([corner.point for corner in corners], (-1, domain.dim)))
+    return tree.query(vertices, distance_upper_bound=1e-13 * np.abs(vertices).max(initial=0))[1]
 
 
 def _cell_angles(cells: Cells) -> np.ndarray:

@@ -12,13 +12,11 @@ import numpy as np
 from dualfem.adaptivity.analysis import StepAnalysis
 from dualfem.adaptivity.checkpoint import Checkpoint
 from dualfem.adaptivity.run import Run, Step
-from dualfem.adaptivity.strategy import Strategy, within_precision
+from dualfem.adaptivity.strategy import Strategy
 from dualfem.backend.arguments import positive_number, whole_number
 from dualfem.backend.errors import SolverError
 from dualfem.backend.linear import Options
 from dualfem.estimators.protocol import Estimator, owned_values
-from dualfem.mesh.domain import bounding_box
-from dualfem.mesh.refine import refine_levels
 
 
 def adapt(
@@ -65,7 +63,7 @@ def adapt(
     tolerance = positive_number("tolerance", tolerance)
     limits = whole_number("max_steps", max_steps), whole_number("max_dofs", max_dofs)
     analysis = StepAnalysis(problem, degree, stress_degree, method, estimator, goal, alpha, petsc_options)
-    strategy = Strategy(marking, fraction, reduction, analysis.degree, solutions=1 if goal is None else 2)
+    strategy = Strategy(problem, marking, fraction, reduction, analysis.degree, solutions=1 if goal is None else 2)
 
     def show(text: str) -> None:
         if verbose and problem.domain.comm.rank == 0:
@@ -94,8 +92,6 @@ class _Loop:
     ) -> None:
         self.problem, self.analysis, self.strategy, self.store, self.show = problem, analysis, strategy, store, show
         self.tolerance, self.max_steps, self.max_dofs = tolerance, max_steps, max_dofs
-        low, high = bounding_box(problem.domain)
-        self.extent = float(np.max(high - low))
         self.steps: list[Step] = []
         self.indicators = np.zeros(0)
         self.result: Any = None
@@ -136,11 +132,9 @@ class _Loop:
         if len(self.steps) >= self.max_steps:
             return f"The limit on steps, max_steps={self.max_steps}, is reached."
         excess, growth = self.error() / self.tolerance, self.max_dofs / last.num_dofs
-        wanted = self.strategy.levels(self.problem, self.indicators, excess, growth)
-        levels = within_precision(domain, wanted, self.extent)
-        if levels is None:
+        finer = self.strategy.refine(domain, self.indicators, excess, growth)
+        if finer is None:
             return "The cells with the largest errors are too small to be halved in double precision."
-        finer = refine_levels(domain, levels)
         if finer is domain:
             return "The indicators mark no cell."
         problem = self.problem.replace(domain=finer)

@@ -3,12 +3,18 @@
 from mpi4py import MPI
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from dualfem.adaptivity.corners import Corner, touched_corners
+from dualfem.adaptivity.precision import halvings_left
 from dualfem.backend.mpi import total
+from dualfem.estimators.residual import diameters
+from dualfem.mesh.domain import Domain
+from dualfem.mesh.refine import refine
 
 
 def size_ratios(
-    comm: MPI.Comm, indicators: np.ndarray, reduction: float, rate: float, dim: int, strengths: np.ndarray
+    comm: MPI.Comm, indicators: np.ndarray, reduction: float, rate: float, dim: int, strengths: np.ndarray | float
 ) -> np.ndarray:
     """The ratio chi (owned cells,) of the new to the present size that divides the error by `reduction`.
 
@@ -30,3 +36,39 @@ def size_ratios(
 def halvings(ratios: np.ndarray) -> np.ndarray:
     """The number of times (owned cells,) to halve each cell so as to come nearest to its size ratio."""
     return np.rint(-np.log2(np.clip(ratios, 2.0**-60, 1))).astype(np.int32)
+
+
+class Grading:
+    """The sizes that Eq. 15 asks for at singular `corners`, where the cells of `domain` have `ratios`. Collective.
+
+    The ratio holds at the corner only: all of a coarse cell at that size would be far too many cells. At the
+    distance r the size is tip (r / tip)^power, with power = 1 - strength / order, which gives all cells of a
+    pure singularity the same error. At the far end of the old cell it meets the size of Eq. 14.
+
+    `powers` has one entry for each corner.
+    """
+
+    def __init__(self, domain: Domain, corners: list[Corner], ratios: np.ndarray, powers: np.ndarray) -> None:
+        sizes, touched = diameters(domain._cells.corners), touched_corners(domain, corners)
+        tips, reaches = np.full(len(corners) + 1, np.inf), np.zeros(len(corners) + 1)
+        np.minimum.at(tips, touched, (sizes * np.clip(ratios, 2.0**-60, 1))[:, None])
+        np.maximum.at(reaches, touched, sizes[:, None])
+        domain.comm.Allreduce(MPI.IN_PLACE, tips, op=MPI.MIN)
+        domain.comm.Allreduce(MPI.IN_PLACE, reaches, op=MPI.MAX)
+        self._tree = KDTree([corner.point for corner in corners])
+        self._tips, self._reaches, self._powers = tips, reaches, powers
+
+    def apply(self, domain: Domain, extent: float) -> Domain:
+        """Refine `domain`, whose body has the size `extent`, until it has these sizes. Collective."""
+        while (
+            finer := refine(domain, self._too_large(domain) & (halvings_left(domain, extent) > 0))
+        ) is not domain:
+            domain = finer
+        return domain
+
+    def _too_large(self, domain: Domain) -> np.ndarray:
+        cells = domain._cells
+        distances, corner = self._tree.query(cells.midpoints)
+        tips = self._tips[corner]
+        wanted = tips * np.maximum(distances / tips, 1) ** self._powers[corner]
+        return (distances < self._reaches[corner]) & (diameters(cells.corners) > 1.415 * wanted)
