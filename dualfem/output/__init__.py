@@ -1,0 +1,1 @@
+"""Pictures, result files and reports."""

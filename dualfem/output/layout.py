@@ -1,0 +1,102 @@
+"""Lay a scene out on a page: heading, body, and a colour bar or a legend."""
+
+import math
+import textwrap
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from dualfem.output import painters
+from dualfem.output.figures import INK, add_heading, number_label
+from dualfem.output.scene import Scene
+
+#: In inches: the largest body, the narrowest page, the margin, and the height of the heading.
+BODY, NARROWEST, MARGIN, HEADING = np.array([9.2, 5.6]), 7.2, 0.4, 0.9
+#: A peak that covers less than this share of the surface does not stretch the colour scale.
+PEAK_AREA = 0.002
+_LEGEND_COLUMNS = 3
+
+
+def draw_scene(scene: Scene, limits: tuple[float, float] | None) -> Figure:
+    """The figure of `scene`, whose colours span `limits` if these are given."""
+    low, high = scene.bounds()
+    body = (high - low)[:2] * np.min(BODY / (high - low)[:2])
+    keyed = not isinstance(scene.colours, str)
+    foot = 0.35 + 0.27 * math.ceil(len(scene.marks) / _LEGEND_COLUMNS) if keyed else 1.05
+    page = np.array([max(body[0] + 2 * MARGIN, NARROWEST), HEADING + body[1] + foot])
+    figure = Figure(figsize=tuple(page))
+    add_heading(figure, scene.title, scene.notes, MARGIN)
+
+    def box(width: float, bottom: float, height: float) -> Any:
+        left = (page[0] - width) / 2
+        return figure.add_axes((left / page[0], bottom / page[1], width / page[0], height / page[1]))
+
+    axes = box(body[0], foot, body[1])
+    if isinstance(scene.colours, str):
+        colour_map, norm = matplotlib.colormaps[scene.colours], _colour_scale(scene, limits)
+        _add_colour_bar(box(5.0, 0.68, 0.14), scene, ScalarMappable(norm, colour_map))
+    else:
+        colour_map, norm = ListedColormap(scene.colours), Normalize(-0.5, len(scene.colours) - 0.5)
+        _add_marks(axes, scene)
+    shades = np.asarray(norm(np.clip(scene.values, norm.vmin, norm.vmax).ravel())).reshape(scene.values.shape)
+    paint = painters.paint_with_pyvista if painters.opengl_window() else painters.paint_with_matplotlib
+    paint(axes, scene, shades, colour_map)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.set_axis_off()
+    return figure
+
+
+def _colour_scale(scene: Scene, limits: tuple[float, float] | None) -> Any:
+    values = scene.values
+    if scene.logarithmic and (limits[0] if limits else values.max()) > 0:
+        return LogNorm(*(limits or (np.clip(values.min(), 1e-3 * values.max(), 0.1 * values.max()), values.max())))
+    if limits:
+        return Normalize(*limits)
+    low, high = values.min(), values.max()
+    if high - low <= 1e-9 * max(-low, high):
+        # Round-off in a uniform field is not worth a rainbow.
+        return Normalize(min(2 * high, 0), max(2 * high, 0) if high else 1)
+    areas = np.broadcast_to(np.linalg.norm(scene.normals(), axis=2).sum(axis=1)[:, None], values.shape)
+    bulk = np.quantile(values, [PEAK_AREA, 1 - PEAK_AREA], weights=areas, method="inverted_cdf")
+    if 0 < 1.5 * (bulk[1] - bulk[0]) < high - low:
+        low, high = low if low >= 0 else bulk[0], high if high <= 0 else bulk[1]
+    if scene.centred and low < 0 < high:
+        low, high = -max(-low, high), max(-low, high)
+    return Normalize(low, high)
+
+
+def _add_colour_bar(axes: Any, scene: Scene, colours: Any) -> None:
+    low, high = scene.values.min(), scene.values.max()
+    extend = ["neither", "min", "max", "both"][int(low < colours.norm.vmin) + 2 * int(high > colours.norm.vmax)]
+    logarithmic = isinstance(colours.norm, LogNorm)
+    short = logarithmic and colours.norm.vmax < 200 * colours.norm.vmin
+    ticks = LogLocator(subs=(1, 2, 5) if short else (1,)) if logarithmic else MaxNLocator(6)
+    bar = axes.figure.colorbar(
+        colours, cax=axes, orientation="horizontal", extend=extend, extendfrac=0.03, ticks=ticks
+    )
+    axes.xaxis.set_major_formatter(number_label)
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.tick_params(labelsize=9, length=2.5, width=0.6)
+    bar.outline.set_visible(False)
+    ends = " to ".join(number_label(float(f"{value:.4g}")) for value in (low, high))
+    bar.set_label(f"{scene.label}: {ends}" + " on the surface" * scene.solid)
+
+
+def _add_marks(axes: Any, scene: Scene) -> None:
+    for mark in scene.marks:
+        lines = list(mark.lines[:, :, :2])
+        axes.add_collection(LineCollection(lines, colors=mark.colour, linewidths=3.5, capstyle="round", zorder=3))
+        axes.plot(
+            *mark.dots[:, :2].T, "o", color=mark.colour, markeredgecolor="white", ms=9, clip_on=False, zorder=4
+        )
+    if scene.marks:
+        patches = [Patch(facecolor=mark.colour, edgecolor=INK, linewidth=0.4) for mark in scene.marks]
+        labels = [textwrap.fill(mark.label, 26, max_lines=1, placeholder="...") for mark in scene.marks]
+        axes.figure.legend(patches, labels, loc="lower center", ncols=_LEGEND_COLUMNS, borderaxespad=1)

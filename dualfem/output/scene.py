@@ -1,0 +1,74 @@
+"""A picture as plain arrays on rank 0, between the code that gathers it and the code that draws it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Mark:
+    """An entry of the legend, with the `lines` (lines, 2, 3) and `dots` (dots, 3) drawn for it."""
+
+    label: str
+    colour: str
+    lines: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 3)))
+    dots: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Polylines through `points` (lines, points of a line, 3). `width` is in typographic points."""
+
+    points: np.ndarray
+    colour: str
+    width: float
+
+
+@dataclass(kw_only=True)
+class Scene:
+    """Coordinates are those of the view: x to the right, y up and z towards the eye.
+
+    Attributes:
+        points: (faces, lattice, 3).
+        triangles: (triangles of a face, 3) lattice points.
+        values: (faces, lattice) what the colours show.
+        colours: the name of a Matplotlib colour map, or one colour for each of the values 0, 1, ...
+        centred: whether zero stands in the middle of the colour scale, if the values change sign.
+        solid: whether the body is 3D, and so is shaded.
+        lines: drawn on the faces. `ghost` is drawn behind them.
+    """
+
+    points: np.ndarray
+    triangles: np.ndarray
+    values: np.ndarray
+    colours: str | list[str]
+    solid: bool
+    title: str
+    notes: list[str]
+    label: str = ""
+    logarithmic: bool = False
+    centred: bool = False
+    lines: list[Lines] = field(default_factory=list)
+    ghost: list[Lines] = field(default_factory=list)
+    marks: list[Mark] = field(default_factory=list)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest coordinates (3,), with a narrow margin."""
+        points = np.concatenate([self.points.reshape(-1, 3), *(each.points.reshape(-1, 3) for each in self.ghost)])
+        low, high = points.min(axis=0), points.max(axis=0)
+        margin = 0.012 * np.max((high - low)[:2])
+        return low - margin, high + margin
+
+    def normals(self) -> np.ndarray:
+        """The normals (faces, triangles of a face, 3) on the side of the eye, as long as twice the area."""
+        corners = self.points[:, self.triangles]
+        normals = np.cross(corners[:, :, 1] - corners[:, :, 0], corners[:, :, 2] - corners[:, :, 0])
+        return np.where(normals[:, :, 2:] < 0, -normals, normals)
+
+
+def view_axes(towards_eye: np.ndarray) -> np.ndarray:
+    """The rows (3, 3) right, up and `towards_eye`. z is up, or y for a view along z."""
+    forward = towards_eye / np.linalg.norm(towards_eye)
+    right = np.cross([0, 1, 0] if abs(forward[2]) > 0.999 else [0, 0, 1], forward)
+    right = right / np.linalg.norm(right)
+    return np.array([right, np.cross(forward, right), forward])

@@ -1,0 +1,62 @@
+"""What a result claims and on what that rests, in plain words for a reader who did not run it."""
+
+from typing import Any
+
+from dualfem.output import wording
+from dualfem.output.subject import Subject
+
+#: What the code checks before it calls a result guaranteed.
+CHECKED = (
+    "The displacement is continuous and meets the supports.",
+    "The second stress field is in equilibrium with the loads, up to rounding or up to a remainder that the "
+    "bound includes.",
+    "The linear systems need not be solved exactly: what is left of them cannot make the bound too small.",
+)
+#: What no result can check.
+ASSUMED = (
+    "The model is right: small strains, a linear elastic material, and the supports and loads listed below.",
+    "The body is the mesh. Where straight sides stand for a curve, the claim is about those straight sides.",
+    "Floating-point arithmetic is trusted.",
+)
+
+
+def claim(subject: Subject) -> list[str]:
+    """A headline, then sentences that explain it."""
+    result, run = subject.result, subject.run
+    sentences = _goal_claim(subject) if wording.is_goal(result) else _energy_claim(result)
+    if run is not None:
+        outcome = "met its tolerance" if run.converged else "did not meet its tolerance"
+        sentences.append(f"The adaptive run {outcome}. {run.reason}")
+    return sentences
+
+
+def _goal_claim(subject: Subject) -> list[str]:
+    result = subject.result
+    lower, upper = wording.interval(result.lower, result.upper)
+    if wording.is_guaranteed(result):
+        sentences = [f"Guaranteed: the exact value lies between {lower} and {upper}."]
+    else:
+        sentences = [f"Not guaranteed: the exact value is estimated to lie between {lower} and {upper}."]
+    if hasattr(result, "goal"):
+        sentences.append(f"The quantity is {wording.described(result.goal, subject.domain.mesh)}.")
+    return [*sentences, f"The half-width of the interval is {wording.above(result.half_width)}."]
+
+
+def _energy_claim(result: Any) -> list[str]:
+    error, sure = wording.above(result.error), wording.is_guaranteed(result)
+    size = f"{wording.above(100 * result.relative_error)}%" if hasattr(result, "relative_error") else error
+    if sure:
+        headline = f"Guaranteed: the error is at most {size}."
+    else:
+        headline = f"Not guaranteed: the error is estimated at {size}, and may be larger."
+    sentences = [
+        headline,
+        f"The error is the distance from the exact solution in the energy norm, {'at most' if sure else 'about'} "
+        f"{error} in the model's units. It measures the stress over the whole body. At a single point, and most "
+        "of all at a sharp corner, the stress may be further off.",
+    ]
+    energy = getattr(result, "strain_energy", None)
+    if hasattr(energy, "lower"):
+        lower, upper = wording.interval(energy.lower, energy.upper)  # type: ignore[union-attr]
+        sentences.append(f"The exact strain energy {'lies' if sure else 'may lie'} between {lower} and {upper}.")
+    return sentences

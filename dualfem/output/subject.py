@@ -1,0 +1,77 @@
+"""What there is to show of a domain, a problem, a solution, a result or a run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dualfem.backend.errors import DualFemError
+from dualfem.equilibrium.solution import EquilibriumSolution
+from dualfem.mesh.domain import Domain
+from dualfem.model.elasticity import Elasticity
+from dualfem.model.plate import KirchhoffPlate
+
+#: The fields that a solution or a result may have, each a Function or a UFL expression.
+FIELDS = ("stress", "displacement", "deflection", "moments")
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The parts of a thing. Those that it lacks are None. A `result` is anything with `indicators`."""
+
+    domain: Domain
+    problem: Any = None
+    solution: Any = None
+    result: Any = None
+    run: Any = None
+
+    @classmethod
+    def of(cls, thing: Any) -> "Subject":
+        if isinstance(thing, Domain):
+            return cls(thing)
+        if isinstance(thing, Elasticity | KirchhoffPlate):
+            return cls(thing.domain, thing)
+        run = thing if hasattr(thing, "steps") else None
+        last = thing.final if run is not None else thing
+        if not isinstance(getattr(getattr(last, "problem", None), "domain", None), Domain):
+            raise DualFemError(
+                f"Cannot show a {type(thing).__name__}. Pass a Domain, a problem, or what a solve, analyse, "
+                "estimate, bound or adapt returned."
+            )
+        result = last if hasattr(last, "indicators") else None
+        return cls(last.problem.domain, last.problem, getattr(last, "solution", last), result, run)
+
+    @property
+    def contents(self) -> list[str]:
+        """What can be drawn, with the most telling first."""
+        fields = [name for name in FIELDS if self.solved(name) is not None or self.recovered(name) is not None]
+        return [*fields, *(["indicators"] if self.result is not None else []), "mesh"]
+
+    @property
+    def equilibrium(self) -> EquilibriumSolution | None:
+        """The solution if it is an equilibrated stress, or else the one that the result was computed from."""
+        candidates = (self.solution, getattr(self.result, "equilibrium", None))
+        return next((each for each in candidates if isinstance(each, EquilibriumSolution)), None)
+
+    def solved(self, name: str) -> Any:
+        """The solution's field `name`, or None. Collective."""
+        return getattr(self.solution, name, None)
+
+    def recovered(self, name: str) -> Any:
+        """The field `name` that an estimator made from the solution, or None. Collective."""
+        field = getattr(self.result, name, None)
+        return None if field is self.solved(name) else field
+
+    def parents(self, mesh: Any) -> np.ndarray | None:
+        """The cell of the domain (owned cells,) in which each cell of `mesh` lies, if that is known."""
+        if mesh is self.domain.mesh:
+            return self.domain.cells()
+        equilibrium = self.equilibrium
+        return equilibrium._split.parent if equilibrium and equilibrium._split.mesh is mesh else None
+
+
+def require_run(caller: str, run: Any) -> Any:
+    """Return `run`, if it is one."""
+    if not hasattr(run, "steps"):
+        raise DualFemError(f"{caller} needs the run that adapt returned, not a {type(run).__name__}.")
+    return run

@@ -1,0 +1,89 @@
+"""Results and models in words. All of it is plain text, which whoever puts it in a page must escape."""
+
+import dataclasses
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dualfem.mesh.domain import names_in
+from dualfem.output.subject import Subject
+
+
+def above(value: float, digits: int = 3) -> str:
+    """`value` rounded up, so that an upper bound is still one as it is printed."""
+    return _rounded(value, digits, ROUND_CEILING)
+
+
+def interval(lower: float, upper: float) -> tuple[str, str]:
+    """The ends of an interval rounded outwards, with enough digits to tell them apart."""
+    with np.errstate(all="ignore"):
+        common = np.log10(np.float64(max(abs(lower), abs(upper))) / (upper - lower))
+    digits = int(np.clip(np.nan_to_num(common) + 3, 4, 15))
+    return _rounded(lower, digits, ROUND_FLOOR), _rounded(upper, digits, ROUND_CEILING)
+
+
+def is_goal(result: Any) -> bool:
+    """Whether `result` is the interval of a goal, and not an error in the energy norm."""
+    return hasattr(result, "half_width")
+
+
+def is_guaranteed(result: Any) -> bool:
+    return bool(getattr(result, "guaranteed", False))
+
+
+def verdict(result: Any) -> str:
+    """What a result says, in a few words."""
+    if is_goal(result):
+        kind = "guaranteed" if is_guaranteed(result) else "estimated"
+        return f"{kind} interval [{', '.join(interval(result.lower, result.upper))}]"
+    size = f"{above(100 * result.relative_error)}%" if hasattr(result, "relative_error") else above(result.error)
+    return f"guaranteed error bound {size}" if is_guaranteed(result) else f"estimated error {size}"
+
+
+def notes(subject: Subject) -> list[str]:
+    """The facts under the heading of a picture."""
+    facts = [f"{subject.domain.num_cells:,} cells"]
+    if subject.solution is not None:
+        facts.append(f"{subject.solution.num_dofs:,} unknowns")
+    return facts if subject.result is None else [*facts, verdict(subject.result)]
+
+
+def place(where: Any) -> str:
+    """The names in `where`."""
+    return ", ".join(map(str, names_in(where)))
+
+
+def described(item: Any, mesh: Any) -> str:
+    """A material, support, load or goal as the call that makes it, with each function of x as its formula."""
+    if not dataclasses.is_dataclass(item):
+        return repr(item)
+    given = [(field.name, getattr(item, field.name), field.default) for field in dataclasses.fields(item)]
+    arguments = [
+        f"{name}={_value_text(value, mesh)}"
+        for name, value, default in given
+        if value is not default and not name.startswith("_")
+    ]
+    return f"{type(item).__name__}({', '.join(arguments)})"
+
+
+def _value_text(value: Any, mesh: Any) -> str:
+    if isinstance(value, str):
+        return f'"{value}"'
+    if isinstance(value, Real):
+        return f"{float(value):.10g}"
+    if isinstance(value, np.ndarray) or (hasattr(value, "value") and isinstance(value, ufl.Constant)):
+        return _value_text(np.asarray(getattr(value, "value", value)).tolist(), mesh)
+    if isinstance(value, list | tuple):
+        return f"({', '.join(_value_text(entry, mesh) for entry in value)})"
+    if callable(value) and not isinstance(value, ufl.core.expr.Expr):
+        return _value_text(value(ufl.SpatialCoordinate(mesh)), mesh)
+    text = str(value)
+    return text if len(text) <= 200 else text[:200] + "..."
+
+
+def _rounded(value: float, digits: int, rounding: str) -> str:
+    rounded = Context(prec=digits, rounding=rounding).plus(Decimal(repr(float(value))))
+    return f"{float(rounded):.{max(digits, 6)}g}"
