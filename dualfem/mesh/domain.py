@@ -11,6 +11,7 @@ from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere, collective, local_size, shared_sum
 from dualfem.mesh.cells import Cells
+from dualfem.mesh.projections import Projection, check_projection
 from dualfem.mesh.quality import check_cells, check_kind
 
 Name = str | int
@@ -32,6 +33,8 @@ class Domain:
         regions: the same for cells. A locator selects the cells whose midpoints satisfy it.
         facet_tags, cell_tags: DOLFINx mesh tags. Each value becomes a boundary or a region of that number.
         points: the same for vertices.
+        projections: maps a boundary to a function that takes points x (3, points) near it to points on its true
+            curve or surface. Refinement puts new nodes there.
 
     Groups may overlap. They are kept as sets of entities, so refinement carries them along exactly.
     """
@@ -45,6 +48,7 @@ class Domain:
         cell_tags: Any = None,
         *,
         points: Selections | None = None,
+        projections: Mapping[Any, Projection] | None = None,
     ) -> None:
         check_kind(mesh)
         self.mesh, self.comm, self.dim = mesh, mesh.comm, int(mesh.topology.dim)
@@ -53,9 +57,11 @@ class Domain:
         #: For "boundary", "region" and "point": each group's sorted local entities, ghosts included.
         self._groups: dict[str, dict[Name, np.ndarray]] = {kind: {} for kind in _PLURALS}
         self._derived: dict[Any, Any] = {}
+        self._projections: dict[Name, Projection] = {}
         self._add_tags("boundary", "facet_tags", facet_tags)
         self._add_tags("region", "cell_tags", cell_tags)
         self._name(boundaries, regions, points)
+        self._add_projections(projections)
 
     @property
     def boundaries(self) -> list[Name]:
@@ -141,6 +147,14 @@ class Domain:
                     self._add_group(kind, name, self._locate(kind, name, selection))
                 else:
                     self._add_group(kind, name, self._entities(kind, selection))
+
+    def _add_projections(self, projections: Mapping[Any, Projection] | None) -> None:
+        if not isinstance(projections, Mapping | None):
+            raise DualFemError("projections must be a dict from names of boundaries to functions of x.")
+        for where, projection in (projections or {}).items():
+            for name in names_in(where):
+                check_projection(self._cells, name, projection, self.facets(name))
+                self._projections[name] = projection
 
     def _locate(self, kind: str, name: Name, locator: Locator) -> np.ndarray:
         cells = self._cells

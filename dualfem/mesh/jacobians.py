@@ -1,0 +1,60 @@
+"""Numbers whose signs prove that a cell is not turned inside out anywhere."""
+
+import basix
+import numpy as np
+
+
+class JacobianBounds:
+    """The Bernstein coefficients of a cell's Jacobian determinant, which lies between the least and the largest.
+
+    They are followed by the determinants at the vertices of the straight-sided cell, since that is used too.
+    """
+
+    def __init__(self, cell: basix.CellType, degree: int) -> None:
+        vertices = basix.geometry(cell)
+        dim, simplex = vertices.shape[1], cell != basix.CellType.quadrilateral
+        #: (samples, dim, nodes) the shape functions' derivatives, and (bounds, samples) how samples combine.
+        self._slopes = _slopes(cell, 1, vertices[:1] if simplex else vertices)
+        self._weights = np.eye(len(self._slopes))
+        if degree == 2:
+            points, bernstein = _bernstein(dim, dim if simplex else 3, simplex)
+            curved = _slopes(cell, 2, points)
+            straight = np.pad(self._slopes, [(0, 0), (0, 0), (0, curved.shape[2] - len(vertices))])
+            self._slopes = np.concatenate([curved, straight])
+            self._weights = np.eye(len(self._slopes))
+            self._weights[: len(points), : len(points)] = np.linalg.inv(bernstein)
+
+    def samples(self, nodes: np.ndarray) -> np.ndarray:
+        """(cells, samples) the determinant on a lattice of the cells with `nodes` (cells, nodes, dim)."""
+        offsets = nodes - nodes[:, :1]
+        return np.stack([np.linalg.det(slopes @ offsets) for slopes in self._slopes], axis=1)
+
+    def values(self, nodes: np.ndarray) -> np.ndarray:
+        """(cells, bounds) for the cells with `nodes` (cells, nodes, dim)."""
+        return self.samples(nodes) @ self._weights.T
+
+    def gradients(self, nodes: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """(cells, nodes, dim) the derivative of each cell's bound `which` (cells,) by its nodes."""
+        rows = self._slopes @ (nodes - nodes[:, :1])[:, None]
+        if nodes.shape[2] == 2:
+            cofactors = rows[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
+        else:
+            cofactors = np.cross(np.roll(rows, -1, axis=2), np.roll(rows, -2, axis=2))
+        return np.einsum("cs,sjn,csji->cni", self._weights[which], self._slopes, cofactors, optimize=True)
+
+
+def _slopes(cell: basix.CellType, degree: int, points: np.ndarray) -> np.ndarray:
+    element = basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)
+    return element.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
+
+
+def _bernstein(dim: int, degree: int, simplex: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A lattice (points, dim), and the Bernstein polynomials (points, polynomials) on it."""
+    powers = np.indices((degree + 1,) * dim).reshape(dim, -1).T
+    if simplex:
+        powers = powers[powers.sum(axis=1) <= degree]
+    points = powers / degree
+    powers = np.hstack([powers, degree - (powers.sum(axis=1, keepdims=True) if simplex else powers)])
+    values = np.prod((powers[:, None] / degree) ** powers, axis=2)
+    # The binomial factors are those that make the polynomials sum to one.
+    return points, values * np.linalg.solve(values, np.ones(len(points)))

@@ -1,0 +1,119 @@
+"""Local refinement that keeps the groups, the boundary's shape and the quality of the cells.
+
+The edges of marked cells are halved. So is the longest edge of every triangle or face with a halved edge, and
+each cell is then bisected at its halved edges, the longest first (Plaza and Carey's skeleton algorithm).
+DOLFINx has the same algorithm, but settles ties by vertex number, so its mesh depends on the number of ranks.
+"""
+
+from typing import Any
+
+import basix
+import numpy as np
+
+from dualfem.backend import compat
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import anywhere, collective, global_indices, local_size, shared_sum
+from dualfem.mesh.build import moved_cell_values
+from dualfem.mesh.convert import halves
+from dualfem.mesh.domain import Domain
+from dualfem.mesh.subdivide import Children, skewed_length, subdivide
+
+_FOUR_TRIANGLES = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]])
+_FOUR_QUADRILATERALS = np.array([[0, 4, 5, 8], [4, 1, 8, 6], [5, 8, 2, 7], [8, 6, 7, 3]])
+
+
+def refine(domain: Domain, cells: Any = None) -> Domain:
+    """Halve the size of some cells, and split as many neighbours as conformity needs. Collective.
+
+    Args:
+        domain: it is left as it is.
+        cells: the local indices of owned cells, or a bool for each owned cell. By default, all cells.
+
+    Returns:
+        A rebalanced domain with shared-facet ghosts and the same groups, which is the same on any number of
+        ranks. Quadrilaterals become triangles unless all of them are refined. If no rank marks a cell, it is
+        `domain` itself.
+    """
+    _check_domain(domain)
+    count = domain._cells.count
+    marked = np.zeros(count, dtype=np.int64)
+    with collective(domain.comm, "The cells to refine are not understood"):
+        given = np.arange(count) if cells is None else np.asarray(cells)
+        with_ghosts = local_size(domain.mesh.topology.index_map(domain.dim))
+        if given.dtype == bool and given.shape in ((count,), (with_ghosts,)):
+            given = np.flatnonzero(given)
+        if given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= with_ghosts):
+            raise DualFemError(
+                "cells must hold local cell indices, as domain.cells(region) does, or one bool for each cell "
+                "that the rank owns."
+            )
+        marked[given[given < count].astype(np.int64)] = 1
+    return refine_levels(domain, marked)
+
+
+def refine_levels(domain: Domain, levels: Any) -> Domain:
+    """Halve the size of each owned cell `levels` (cells,) times, as `refine` does once. Collective."""
+    _check_domain(domain)
+    with collective(domain.comm, "The levels of refinement are not understood"):
+        levels = np.asarray(levels)
+        if levels.shape != (domain._cells.count,) or not np.all(
+            np.isfinite(levels) & (levels >= 0) & (levels == np.floor(levels))
+        ):
+            raise DualFemError("levels must hold one whole number, 0 or more, for each cell that the rank owns.")
+        levels = levels.astype(np.int64)
+    while anywhere(domain.comm, levels > 0):
+        if compat.cell_name(domain.mesh) != "quadrilateral":
+            children, levels = _bisections(domain, levels > 0), levels - 1
+        elif anywhere(domain.comm, levels <= 0):
+            children = halves(domain)
+        else:
+            children, levels = Children.by_pattern(domain.cells(), _FOUR_QUADRILATERALS), levels - 1
+        domain = subdivide(domain, children)
+        levels = moved_cell_values(domain, levels[children.parent])
+    return domain
+
+
+def _check_domain(domain: Any) -> None:
+    if not isinstance(domain, Domain):
+        raise DualFemError(f"Only a Domain can be refined, not {type(domain).__name__}. Pass problem.domain.")
+
+
+def _bisections(domain: Domain, marked: np.ndarray) -> Children:
+    """The children of the owned simplices, of which those `marked` (cells,) have all their edges halved."""
+    mesh, cells = domain.mesh, domain._cells
+    edges, ends = compat.cell_entities(mesh, 1)[: cells.count], compat.sub_entities(mesh, 1)
+    lengths = skewed_length(cells.corners[:, ends[:, 1]] - cells.corners[:, ends[:, 0]])
+    # All cells agree on the order of two edges, so they cut a shared face alike.
+    longest_first = np.lexsort((global_indices(mesh.topology.index_map(1))[edges], -lengths), axis=1)
+    halved = _closure(domain, edges, np.argsort(longest_first, axis=1), marked)[edges]
+
+    # A triangle with three halved edges is cut into four of its own shape.
+    similar = halved.all(axis=1) & (domain.dim == 2)
+    whole = Children.by_pattern(np.flatnonzero(~similar), np.arange(domain.dim + 1)[None])
+    parent, sites = whole.parent, whole.sites
+    for turn in longest_first.T:
+        edge = turn[parent]
+        at_start, at_end = sites == ends[edge, :1], sites == ends[edge, 1:]
+        cut = halved[parent, edge] & at_start.any(axis=1) & at_end.any(axis=1)
+        midpoint = domain.dim + 1 + edge[:, None]
+        one, other = np.where(at_start & cut[:, None], midpoint, sites), np.where(at_end, midpoint, sites)[cut]
+        parent, sites = np.concatenate([parent, parent[cut]]), np.concatenate([one, other])
+    children = Children(parent, sites)
+    return children + Children.by_pattern(np.flatnonzero(similar), _FOUR_TRIANGLES) if similar.any() else children
+
+
+def _closure(domain: Domain, edges: np.ndarray, place: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """(local edges,) which edges are halved. `place` (cells, edges) is 0 for a cell's longest edge, and so on."""
+    edge_map = domain.mesh.topology.index_map(1)
+    of_face = np.array([face[1] for face in basix.cell.sub_entity_connectivity(domain.mesh.basix_cell())[2]])
+    faces = edges[:, of_face].reshape(-1, 3)
+    longest = faces[np.arange(len(faces)), place[:, of_face].reshape(-1, 3).argmin(axis=1)]
+    halved = np.zeros(local_size(edge_map), dtype=bool)
+    halved[edges[marked]] = True
+    while True:
+        halved = shared_sum(edge_map, halved) > 0
+        before = np.count_nonzero(halved)
+        while (wanting := halved[faces].any(axis=1) & ~halved[longest]).any():
+            halved[longest[wanting]] = True
+        if not anywhere(domain.comm, np.count_nonzero(halved) > before):
+            return halved

@@ -1,0 +1,123 @@
+"""Replacing each cell by children whose vertices are its second-order nodes, with the groups carried along."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from dualfem.backend import compat
+from dualfem.mesh.bending import bend
+from dualfem.mesh.build import (
+    SHAPES,
+    Groups,
+    MeshArrays,
+    build_domain,
+    fetch_rows,
+    membership,
+    merge_nodes,
+    share_starts,
+)
+from dualfem.mesh.domain import Domain
+from dualfem.mesh.nodes import cell_nodes, lagrange, node_numbers, nodes_on_facets, shape_values
+
+#: A direction that no mesh is aligned with.
+_SKEW = np.array([0.5377, 0.8191, 0.2003])
+
+
+@dataclass(frozen=True)
+class Children:
+    """Child i lies in the owned cell `parent[i]`. Its vertices are that cell's nodes `sites[i]`."""
+
+    parent: np.ndarray
+    sites: np.ndarray
+
+    @classmethod
+    def by_pattern(cls, parents: np.ndarray, pattern: np.ndarray) -> "Children":
+        """Cut each of `parents` into the children `pattern` (children, vertices of a child)."""
+        return cls(np.repeat(parents, len(pattern)), np.tile(pattern, (len(parents), 1)))
+
+    def __add__(self, other: "Children") -> "Children":
+        return Children(np.concatenate([self.parent, other.parent]), np.concatenate([self.sites, other.sites]))
+
+
+def skewed_length(vectors: np.ndarray) -> np.ndarray:
+    """The squared length of `vectors` (..., dim), measured 0.1% longer along one skew direction.
+
+    Equally long edges of a cell differ in direction, so this settles their order without regard to numbering,
+    units or round-off. Every rank computes the same bits for an edge.
+    """
+    components = [vectors[..., axis] for axis in range(vectors.shape[-1])]
+    along = sum(component * weight for component, weight in zip(components, _SKEW, strict=False))
+    return np.asarray(sum(component**2 for component in components) + 2e-3 * along**2)
+
+
+def subdivide(domain: Domain, children: Children, degree: int | None = None) -> Domain:
+    """The rebalanced domain of `children`, which must be conforming. Collective.
+
+    Its geometry has the given `degree`, by default that of `domain`. The children are laid out in the
+    straight-sided parents, where they cannot overlap, and then bent to the true shape.
+    """
+    comm, dim, cell = domain.comm, domain.dim, domain.mesh.basix_cell()
+    old_degree = min(compat.geometry_degree(domain.mesh), 2)
+    degree = degree or old_degree
+    child_cell = basix.CellType[SHAPES[dim, children.sites.shape[1]][0]]
+
+    keys = _node_keys(domain, children, child_cell, degree)
+    distinct, first, position = np.unique(keys, return_index=True, return_inverse=True)
+    child, node = np.divmod(first, keys.shape[1])
+    in_child = shape_values(child_cell, 1, lagrange(child_cell, degree).points)[node]
+    in_parent = np.einsum("nv,nvi->ni", in_child, lagrange(cell, 2).points[children.sites[child]])
+    parent = children.parent[child]
+    places = [_evaluate(cell, 1, in_parent, domain._cells.corners[parent])]
+    if old_degree == 2:
+        places.append(_evaluate(cell, 2, in_parent, cell_nodes(domain)[parent]))
+    points, rows = merge_nodes(comm, distinct, np.stack(places, axis=1))
+
+    arrays = MeshArrays(points[:, 0], rows[position].reshape(keys.shape), _inherited(domain, children, child_cell))
+    result = build_domain(comm, arrays, projections=domain._projections)
+    if old_degree == 2 or domain._projections:
+        bend(result, fetch_rows(comm, points[:, -1], result.mesh.geometry.input_global_indices))
+    return result
+
+
+def _evaluate(cell: basix.CellType, degree: int, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The image of each reference point (points, dim) in the cell with its own `nodes` (points, nodes, dim)."""
+    dim = points.shape[1]
+    lattice = np.indices((5,) * dim).reshape(dim, -1).T / 4
+    index = np.ravel_multi_index(tuple(np.rint(4 * points).astype(np.int64).T), (5,) * dim)
+    return np.einsum("pn,pni->pi", shape_values(cell, degree, lattice)[index], nodes)
+
+
+def _node_keys(domain: Domain, children: Children, child_cell: basix.CellType, degree: int) -> np.ndarray:
+    """(children, nodes of a child) a number for each node, the same on all ranks."""
+    numbers = node_numbers(domain, lagrange(domain.mesh.basix_cell(), 2).dim)
+    vertices = numbers[children.parent[:, None], children.sites]
+    if degree == 1:
+        return vertices
+    # A node is known by the two vertices that it lies between, and a quadrilateral's centre by a diagonal.
+    pairs = [[v, v] for v in range(vertices.shape[1])] + basix.topology(child_cell)[1]
+    ends = vertices[:, pairs + [[0, 3]] * (child_cell == basix.CellType.quadrilateral)]
+    bound = max(domain.comm.allgather(int(numbers.max(initial=0)))) + 1
+    return ends.min(axis=2) * bound + ends.max(axis=2)
+
+
+def _inherited(domain: Domain, children: Children, child_cell: basix.CellType) -> Groups:
+    """The groups of the children, as `MeshArrays` holds them."""
+    count = len(children.parent)
+    # Which facet, cell or vertex of its parent each of a child's lies in, or -1.
+    on_facets = nodes_on_facets(domain.mesh.basix_cell(), 2)
+    bits = (1 << np.arange(len(on_facets))) @ on_facets
+    common = np.bitwise_and.reduce(bits[children.sites][:, basix.topology(child_cell)[-2]], axis=2)
+    within = {
+        "boundary": np.frexp(common)[1] - 1,
+        "region": np.zeros((count, 1), dtype=np.int64),
+        "point": np.where(children.sites < domain._cells.vertices.shape[1], children.sites, -1),
+    }
+    start = share_starts(domain.comm, count)[domain.comm.rank]
+    groups: Groups = {}
+    for kind, named in domain._groups.items():
+        child, entity = np.nonzero(within[kind] >= 0)
+        members = np.stack([start + child, entity], axis=1)
+        source = children.parent[child], within[kind][child, entity]
+        groups[kind] = {name: members[membership(domain, kind, name)[source]] for name in named}
+    return groups
