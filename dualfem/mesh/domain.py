@@ -1,5 +1,6 @@
 """A mesh with named boundaries, regions and points."""
 
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -58,6 +59,8 @@ class Domain:
         self._groups: dict[str, dict[Name, np.ndarray]] = {kind: {} for kind in _PLURALS}
         self._derived: dict[Any, Any] = {}
         self._projections: dict[Name, Projection] = {}
+        #: Why each group of a file that could not be kept is missing.
+        self._left_out: dict[Name, str] = {}
         self._add_tags("boundary", "facet_tags", facet_tags)
         self._add_tags("region", "cell_tags", cell_tags)
         self._name(boundaries, regions, points)
@@ -119,6 +122,8 @@ class Domain:
                 known = ", ".join(map(repr, groups)) or f"none; name some with {_PLURALS[kind]}={{...}}"
                 other = [other for other, named in self._groups.items() if name in named]
                 hint = f" (it is a {other[0]})" if other else ""
+                if name in self._left_out and not other:
+                    hint = f" (the file's group is left out: {self._left_out[name]})"
                 raise DualFemError(f"There is no {kind} {name!r}{hint}. The {_PLURALS[kind]} are: {known}.")
         return np.unique(np.concatenate([groups[name] for name in names_in(where)]))
 
@@ -197,7 +202,7 @@ def names_in(where: Any) -> list[Name]:
             f"A place must be a name, a tag number or a list of them, not {where!r}. Give a locator a name "
             "first, as in Domain(mesh, boundaries={'left': locator})."
         )
-    return [str(name) if isinstance(name, str) else int(name) for name in names]
+    return [unicodedata.normalize("NFC", str(name)) if isinstance(name, str) else int(name) for name in names]
 
 
 def derived[T](domain: Domain, build: Callable[[Domain], T]) -> T:

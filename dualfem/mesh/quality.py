@@ -9,6 +9,7 @@ from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import collective
 from dualfem.mesh.cells import Cells
+from dualfem.mesh.jacobians import JacobianBounds
 
 #: A cell is degenerate if its volume is below this fraction of that of a cube on its longest edge.
 FLAT = 1e-12
@@ -55,6 +56,18 @@ def check_cells(cells: Cells) -> None:
     folded = left > 1.5 * np.einsum("cfi,cfi->cf", normals, normals)
     with collective(comm):
         _refuse(cells, folded.any(axis=1), "is degenerate: it is folded over its neighbour")
+        if compat.geometry_degree(cells.mesh) == 2:
+            _refuse(cells, _inside_out(cells), "is degenerate: its curved sides turn it inside out")
+
+
+def _inside_out(cells: Cells) -> np.ndarray:
+    """Whether a second-order cell's Jacobian changes sign on a lattice. A quarter-point cell's zero may stay."""
+    mesh = cells.mesh
+    nodes = mesh.geometry.x[:, : cells.dim][compat.geometry_dofmap(mesh)[: cells.count]]
+    if nodes.shape[1] == 8:
+        return np.zeros(cells.count, dtype=bool)
+    samples = JacobianBounds(mesh.basix_cell(), 2).samples(nodes)
+    return ~((samples / samples[:, -1:]).min(axis=1) > -1e-3)
 
 
 def _degenerate(cells: Cells) -> np.ndarray:

@@ -1,0 +1,211 @@
+"""From the contents of a file to the arrays of one conforming mesh, on one rank."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from dualfem.backend.errors import DualFemError
+from dualfem.mesh.build import SHAPES, Groups, MeshArrays
+from dualfem.mesh.cracks import crack_notes
+from dualfem.mesh.domain import Name
+from dualfem.mesh.formats.contents import QUADRILATERAL, Block, Contents, Numbering, Shape
+from dualfem.mesh.quality import point_text
+from dualfem.mesh.simplices import (
+    curved_midpoints,
+    face_triangles,
+    find_rows,
+    plane_triangles,
+    row_numbers,
+    tetrahedra,
+    without_repeats,
+)
+
+
+@dataclass(frozen=True)
+class Body:
+    """The mesh, the warnings for the user, and why each group that is `left_out` cannot be used."""
+
+    arrays: MeshArrays
+    notes: list[str]
+    left_out: dict[Name, str]
+
+
+def body_of(contents: Contents) -> Body:
+    """The body that the elements of the highest dimension make up."""
+    blocks = [block for block in contents.blocks if len(block.nodes)]
+    dim = max((block.shape.dim for block in blocks), default=0)
+    if dim < 2:
+        raise DualFemError(
+            f"It has {'only lines or points' if blocks else 'no elements'}. Mesh the body's area or volume. Gmsh "
+            "saves only the elements of physical groups if there are any, so put the body in one too."
+        )
+    mesh = _Mesh(contents, [block for block in blocks if block.shape.dim == dim])
+    groups, left_out = _groups(contents, mesh)
+    return Body(MeshArrays(*mesh.nodes(), groups), contents.notes + mesh.notes, left_out)
+
+
+class _Mesh:
+    """The cells of the body, with nodes numbered by their place, so that the file's numbering does not matter.
+
+    Attributes:
+        cells: (cells, vertices of a cell) in Basix's order.
+        elements: for each shape, the distinct elements (elements, vertices) and each cell's row there, or -1.
+        facets: (cells * facets of a cell, vertices of a facet), and `outer` the rows that occur once.
+    """
+
+    def __init__(self, contents: Contents, blocks: list[Block]) -> None:
+        self.dim, self.notes = blocks[0].shape.dim, list[str]()
+        given = np.asarray(contents.points, dtype=np.float64)
+        self._numbering = Numbering(np.arange(len(given)) if contents.numbers is None else contents.numbers, "node")
+        used = np.unique(np.concatenate([self._numbering.rows(block.nodes).ravel() for block in blocks]))
+        points = self._in_own_space(given[used])
+        order = np.argsort(points @ [1, 0.7548776662, 0.5698402910][: self.dim], kind="stable")
+        self.points = points[order]
+        # Nodes that the body does not use get numbers too, far from those of its own and of any new ones.
+        self._new = np.arange(len(given)) + 3 * len(given) + sum(len(block.nodes) for block in blocks)
+        self._new[used[order]] = np.arange(len(used))
+        self._blocks = [self.renumbered(block) for block in blocks]
+        self._cut()
+
+        self.cell_type = basix.CellType[SHAPES[self.dim, self.cells.shape[1]][0]]
+        self.facets = self.cells[:, basix.topology(self.cell_type)[-2]].reshape(-1, self.dim)
+        self.per_cell = len(self.facets) // len(self.cells)
+        numbers = row_numbers(self.facets)
+        counts = np.bincount(numbers)[numbers]
+        self._refuse(~without_repeats(self.cells), "is degenerate: it has the same node twice")
+        self._refuse((counts > 2).reshape(len(self.cells), -1).any(axis=1), "has a facet of three or more cells")
+        self.outer = np.flatnonzero(counts == 1)
+        self.notes += crack_notes(self.points, self.facets[self.outer])
+
+    def renumbered(self, block: Block) -> Block:
+        return Block(block.shape, self._new[self._numbering.rows(block.nodes)])
+
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and the cells, which are of second order if any element is."""
+        curved = [block for block in self._blocks if block.nodes.shape[1] > block.shape.num_vertices]
+        if not curved:
+            return self.points, self.cells
+        pairs = basix.topology(self.cell_type)[1] + [[0, 3]] * (self.cell_type == basix.CellType.quadrilateral)
+        edges = self.cells[:, pairs].reshape(-1, 2)
+        _, first, numbers = np.unique(row_numbers(edges), return_index=True, return_inverse=True)
+        known = [pair for block in curved for pair in curved_midpoints(self.points, block)]
+        # The last match counts. Edges go last, since a collapsed element's diagonal may be one.
+        ends, middles = (np.concatenate(column[::-1]) for column in zip(*known, strict=True))
+        row = find_rows(ends, edges[first])
+        middles = np.where(row[:, None] >= 0, middles[row], self.points[edges[first]].mean(axis=1))
+        cells = np.hstack([self.cells, len(self.points) + numbers.reshape(len(self.cells), -1)])
+        return np.vstack([self.points, middles]), cells
+
+    def _in_own_space(self, points: np.ndarray) -> np.ndarray:
+        """`points` with as many coordinates as the cells have dimensions."""
+        if not np.isfinite(points).all():
+            raise DualFemError("It has coordinates that are not finite. Repair or regenerate it.")
+        if points.shape[1] < self.dim:
+            raise DualFemError(f"It has {self.dim}D cells, but {points.shape[1]}D points. Export it again.")
+        if points.shape[1] == self.dim:
+            return points
+        extent = np.ptp(points, axis=0)
+        flat = np.flatnonzero(extent <= 1e-6 * extent.max())
+        if not len(flat):
+            spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+            raise DualFemError(
+                "Its cells lie in a tilted plane, where x and y have no clear meaning. Turn it into the x-y plane."
+                if spread[-1] <= 1e-6 * spread[0]
+                else "It has only a surface in space, and shells are not supported. Mesh the volume. Gmsh saves "
+                "only the elements of physical groups if there are any, so put the volume in one too."
+            )
+        kept = [axis for axis in range(3) if axis != flat[-1]]
+        if flat[-1] != 2:
+            one, other = ("xyz"[axis] for axis in kept)
+            self.notes.append(f"It lies in the {one}-{other} plane. Its {one} and {other} become x[0] and x[1].")
+        return points[:, kept]
+
+    def _cut(self) -> None:
+        distinct = {}
+        for shape in dict.fromkeys(block.shape for block in self._blocks):
+            listed = np.concatenate([block.vertices for block in self._blocks if block.shape == shape])
+            distinct[shape] = listed[np.unique(row_numbers(listed), return_index=True)[1]]
+        parts = {}
+        for shape, elements in distinct.items():
+            if shape.num_vertices == self.dim + 1:
+                parts[shape] = elements, np.arange(len(elements))
+            elif shape != QUADRILATERAL:
+                cells, rows, self.points = tetrahedra(self.points, shape, elements)
+                parts[shape] = cells, rows
+            elif len(distinct) == 1 and without_repeats(elements).all():
+                parts[shape] = elements[:, [0, 1, 3, 2]], np.arange(len(elements))
+            else:
+                parts[shape] = plane_triangles(self.points, elements)
+        self.cells = np.concatenate([cells for cells, _ in parts.values()])
+        self.elements: dict[Shape, tuple[np.ndarray, np.ndarray]] = {}
+        for shape, elements in distinct.items():
+            sources = [rows if other == shape else np.full(len(rows), -1) for other, (_, rows) in parts.items()]
+            self.elements[shape] = elements, np.concatenate(sources)
+        if solids := [shape for shape in distinct if shape.num_vertices > 4]:
+            listing = " and ".join(f"{len(distinct[shape])} {shape.name}" for shape in solids)
+            self.notes.append(f"Its {listing} are split into {sum(len(parts[s][1]) for s in solids)} tetrahedra.")
+
+    def _refuse(self, bad: np.ndarray, fault: str) -> None:
+        if bad.any():
+            corners = ", ".join(map(point_text, self.points[self.cells[bad.argmax()]]))
+            raise DualFemError(f"The cell with corners {corners} {fault}. Repair the mesh there, or mesh again.")
+
+    def cells_of(self, blocks: list[Block]) -> np.ndarray:
+        """(cells,) whether each cell is part of one of the elements."""
+        inside = np.zeros(len(self.cells), dtype=bool)
+        for shape, (elements, source) in self.elements.items():
+            if listed := [block.vertices for block in blocks if block.shape == shape]:
+                inside |= np.isin(source, find_rows(elements, np.concatenate(listed)))
+        return inside
+
+    def facets_of(self, blocks: list[Block]) -> np.ndarray:
+        """A row of `facets` for each line, triangle or half of a quadrilateral, or -1 if it is no facet."""
+        pieces = [b.vertices if self.dim == 2 else face_triangles(b.vertices).reshape(-1, 3) for b in blocks]
+        listed = np.concatenate(pieces)
+        return find_rows(self.facets, listed[without_repeats(listed)])
+
+
+def _groups(contents: Contents, mesh: _Mesh) -> tuple[Groups, dict[Name, str]]:
+    # Members are first rows of the flattened facets, cells or vertices of all cells.
+    found: Groups = {"boundary": {}, "region": {}, "point": {}}
+    left_out, corner = {}, np.full(len(mesh.points), -1)
+    corner[mesh.cells.ravel()] = np.arange(mesh.cells.size)
+    for (dim, name), given in contents.groups.items():
+        blocks = [mesh.renumbered(block) for block in given]
+        if dim == mesh.dim:
+            found["region"][name] = np.flatnonzero(mesh.cells_of(blocks))
+        elif dim == mesh.dim - 1:
+            rows = mesh.facets_of(blocks)
+            if rows.min(initial=0) >= 0:
+                found["boundary"][name] = rows
+            else:
+                left_out[name] = f"{np.sum(rows < 0)} of its {len(rows)} elements are no sides of the body's cells"
+                mesh.notes.append(f"The group {name!r} is left out: {left_out[name]}. Embed it in the body's mesh.")
+        elif dim == 0:
+            nodes = np.concatenate([block.nodes.ravel() for block in blocks])
+            rows = corner[nodes[nodes < len(corner)]]
+            if rows.max(initial=-1) >= 0:
+                found["point"][name] = rows[rows >= 0]
+            else:
+                left_out[name] = "its points are no vertices of the body's cells"
+            if name in contents.node_sets and (mesh.dim - 1, name) not in contents.groups:
+                between = mesh.outer[np.isin(mesh.facets[mesh.outer], nodes).all(axis=1)]
+                found["boundary"] |= {name: between} if len(between) else {}
+        else:
+            left_out[name] = "it is a group of lines in a solid, where only faces, cells and points can be named"
+    for name, given in contents.skins.items():
+        rows = mesh.outer[mesh.cells_of([mesh.renumbered(block) for block in given])[mesh.outer // mesh.per_cell]]
+        found["boundary"][name] = np.concatenate([found["boundary"].get(name, rows), rows])
+    widths = {"boundary": mesh.per_cell, "region": 1, "point": mesh.cells.shape[1]}
+    groups = {
+        kind: {
+            name: np.stack(np.divmod(named[name], widths[kind]), axis=1) for name in sorted(named, key=_in_order)
+        }
+        for kind, named in found.items()
+    }
+    return groups, left_out
+
+
+def _in_order(name: Name) -> tuple[bool, Name]:
+    return isinstance(name, int), name

@@ -1,0 +1,125 @@
+"""Text as people's editors save it, XML without its active parts, and the files that a mesh file names."""
+
+import codecs
+import re
+import warnings
+from pathlib import Path, PureWindowsPath
+from xml.etree import ElementTree
+from xml.parsers import expat
+
+import numpy as np
+
+from dualfem.backend.errors import DualFemError
+from dualfem.mesh.formats.contents import damaged
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def narrowed(data: bytes) -> bytes:
+    """`data` without a byte-order mark, and in UTF-8 if it is in UTF-16 or UTF-32."""
+    wide = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    if re.match(rb"([\t-~]\0){4}", data):
+        wide = "utf-16-le"
+    elif re.match(rb"(\0[\t-~]){4}", data):
+        wide = "utf-16-be"
+    if wide:
+        data = data.decode(wide, errors="replace").encode()
+    while data.startswith(codecs.BOM_UTF8):
+        data = data[3:]
+    return data
+
+
+class Decoder:
+    """Decodes names: as UTF-8 if they are that, or else in `encoding`, or else in Windows-1252 with a note."""
+
+    def __init__(self, encoding: str | None) -> None:
+        self.encoding = encoding
+        self._guessed: dict[str, None] = {}
+
+    def __call__(self, data: bytes) -> str:
+        try:
+            return data.decode()
+        except UnicodeDecodeError:
+            text = data.decode(self.encoding or "cp1252", errors="replace")
+        if not self.encoding:
+            self._guessed[text] = None
+        return text
+
+    def notes(self) -> list[str]:
+        if not self._guessed:
+            return []
+        names = ", ".join(map(repr, list(self._guessed)[:5]))
+        return [
+            f"Some names are not in UTF-8, and are read as Windows-1252: {names}. If they look wrong, pass the "
+            "file's code page, as in read_mesh(path, encoding='cp1250')."
+        ]
+
+
+def parse_numbers(text: bytes, where: str) -> np.ndarray:
+    """The numbers in `text`, which white space separates."""
+    if not text.strip():
+        return np.zeros(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            return np.fromstring(text, sep=" ")
+        except (ValueError, DeprecationWarning):
+            pass
+    # Fortran writes 1.0D+00. Anything else is named.
+    words = text.upper().replace(b"D", b"E").split()
+    for word, original in zip(words, text.split(), strict=True):
+        if not re.fullmatch(rb"[-+]?(\d+\.?\d*|\.\d+)(E[-+]?\d+)?", word):
+            raise damaged(f"{where} has {original[:30].decode(errors='replace')!r} where a number belongs")
+    return np.array(words, dtype=np.float64)
+
+
+def xml_in_utf8(data: bytes, decode: Decoder) -> bytes:
+    """The XML text `data` in UTF-8, whatever it declares, without its declaration."""
+    declaration = re.match(rb"\s*<\?xml[^>]*\?>", data)
+    declared = re.search(rb"encoding\s*=\s*[\"']([\w.-]+)", declaration[0]) if declaration else None
+    if declared and not declared[1].lower().startswith(b"utf"):
+        decode = Decoder(decode.encoding or declared[1].decode())
+    body = data[declaration.end() :] if declaration else data
+    if body.isascii():
+        return body
+    return re.sub(rb'[^<>"]+', lambda run: decode(run[0]).encode(), body)
+
+
+def parse_xml(data: bytes) -> ElementTree.Element:
+    """The tree of UTF-8 `data`. Entities are refused, and nothing that the text refers to is loaded."""
+
+    def refuse(name: str, *_: object) -> None:
+        raise DualFemError(
+            f"It declares the XML entity {name!r}. Entities are not expanded, since they can name other files or "
+            "fill the memory. Write their values in place."
+        )
+
+    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate("utf-8")
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    parser.CharacterDataHandler, parser.EntityDeclHandler = builder.data, refuse
+    try:
+        parser.Parse(data, True)
+    except expat.ExpatError as error:
+        raise damaged(f"its XML is not well formed ({error})") from None
+    return builder.close()
+
+
+def companion(folder: Path, name: str) -> Path:
+    """The data file `name` that a mesh file in `folder` refers to. It must lie in that folder or below it."""
+    given = PureWindowsPath(name.strip())
+    if given.anchor and (path := Path(name.strip())).is_relative_to(folder.absolute()):
+        given = PureWindowsPath(path.relative_to(folder.absolute()))
+    if given.anchor or ".." in given.parts:
+        raise DualFemError(
+            f"It refers to {name!r}, outside its own folder. Put that file beside it, and refer to it by its name."
+        )
+    path = folder.joinpath(*given.parts)
+    if not path.is_file():
+        raise DualFemError(f"It refers to the file {name!r}, which is missing. Copy that into the same folder.")
+    return path

@@ -1,0 +1,90 @@
+"""Domains from mesh files and from live Gmsh models."""
+
+import codecs
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import collective, warn
+from dualfem.mesh.body import Body, body_of
+from dualfem.mesh.build import MeshArrays, build_domain
+from dualfem.mesh.domain import Domain, Selections
+from dualfem.mesh.formats.contents import damaged
+from dualfem.mesh.formats.detect import read_file
+from dualfem.mesh.formats.gmsh_model import read_model
+from dualfem.mesh.projections import Projection
+
+
+def read_mesh(
+    path: Any,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    boundaries: Selections | None = None,
+    regions: Selections | None = None,
+    *,
+    points: Selections | None = None,
+    projections: Mapping[Any, Projection] | None = None,
+    encoding: str | None = None,
+) -> Domain:
+    """Read a mesh and its groups on rank 0, and spread it over the ranks. Collective.
+
+    Args:
+        path: a Gmsh (.msh 2.2 or 4.1), XDMF, VTU, VTK, Abaqus (.inp) or MED file, or `gmsh.model` with a mesh.
+            A file is only data: nothing in it or beside it is run.
+        comm: the ranks that share the mesh.
+        boundaries, regions, points, projections: as for `Domain`. They may refer to the file's groups.
+        encoding: the code page of names that are not in UTF-8. By default Windows-1252, with a warning.
+
+    A plane mesh loses its third coordinate. Triangles mixed with quadrilaterals become triangles, and hexahedra,
+    prisms and pyramids become tetrahedra. Second-order cells stay curved.
+    """
+    if not isinstance(comm, MPI.Intracomm):
+        raise DualFemError(f"comm must be an MPI communicator, not {type(comm).__name__}.")
+    title, body = "", None
+    with collective(comm):
+        if comm.rank == 0:
+            title, body = _read(path, encoding)
+    # The other ranks learn the shapes and the names, and hold empty shares.
+    title, outline = comm.bcast((title, body and Body(_emptied(body.arrays), body.notes, body.left_out)))
+    try:
+        domain = build_domain(comm, (body or outline).arrays)
+    except DualFemError as error:
+        raise DualFemError(f"Cannot use {title}. {error}") from None
+    domain._left_out = outline.left_out
+    for note in outline.notes:
+        warn(comm, f"{title}: {note}")
+    domain._name(boundaries, regions, points)
+    domain._add_projections(projections)
+    return domain
+
+
+def _read(source: Any, encoding: str | None) -> tuple[str, Body]:
+    model = getattr(source, "model", source)
+    live = hasattr(model, "getPhysicalGroups")
+    if not live and not isinstance(source, str | bytes | os.PathLike):
+        raise DualFemError(
+            f"read_mesh takes a path or gmsh.model, not {type(source).__name__}. For a dolfinx mesh, use Domain."
+        )
+    try:
+        codecs.lookup(encoding or "utf-8")
+    except (LookupError, TypeError):
+        raise DualFemError(f"encoding must name a code page, such as 'cp1250', not {encoding!r}.") from None
+    title = "the Gmsh model" if live else os.fsdecode(source)
+    try:
+        return title, body_of(read_model(model) if live else read_file(Path(title).expanduser(), encoding))
+    except DualFemError as error:
+        raise DualFemError(f"Cannot read {title}. {error}") from None
+    except ImportError as error:
+        raise DualFemError(f"Cannot read {title} without {error.name}. Install it with pip or conda.") from error
+    except Exception as error:
+        reason = f"{type(error).__name__}: {str(error)[:200]}"
+        foreign = live or isinstance(error, PermissionError | MemoryError)
+        raise DualFemError(f"Cannot read {title}. {reason if foreign else damaged(reason)}") from error
+
+
+def _emptied(arrays: MeshArrays) -> MeshArrays:
+    groups = {kind: {name: rows[:0] for name, rows in named.items()} for kind, named in arrays.groups.items()}
+    return MeshArrays(arrays.points[:0], arrays.cells[:0], groups)
