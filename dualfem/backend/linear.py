@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualfem.backend.errors import DualFemError, SolverError
-from dualfem.backend.mpi import anywhere, global_indices, local_size, shared_sum
+from dualfem.backend.mpi import anywhere, global_indices, largest, local_size, shared_sum
 
 Options = Mapping[str, Any]
 
@@ -30,8 +30,11 @@ MULTIGRID: Options = {
 _prefixes = itertools.count()
 
 
-def merge_options(defaults: Options, chosen: Options | None) -> dict[str, Any]:
-    """The user's `petsc_options` over the defaults. Choosing the method drops defaults that would not fit."""
+def merge_options(defaults: Options, chosen: Options | None, iterative: Options = MULTIGRID) -> dict[str, Any]:
+    """The user's `petsc_options` over the defaults. Choosing the method drops defaults that would not fit.
+
+    Asking for multigrid, or for a Krylov method alone, gives the system's own `iterative` set-up.
+    """
     if chosen is None:
         return dict(defaults)
     if not isinstance(chosen, Mapping):
@@ -40,10 +43,13 @@ def merge_options(defaults: Options, chosen: Options | None) -> dict[str, Any]:
     preconditioner = chosen.get("pc_type")
     if preconditioner in ("lu", "cholesky"):
         defaults = DIRECT
-    elif preconditioner == "gamg":
-        defaults = MULTIGRID
-    elif preconditioner not in (None, defaults["pc_type"]):
-        defaults = {key: value for key, value in MULTIGRID.items() if key.startswith("ksp_")}
+    elif preconditioner in ("gamg", "mg") or (
+        preconditioner is None and chosen.get("ksp_type", "preonly") != "preonly"
+    ):
+        defaults = iterative
+        chosen.pop("pc_type", None)
+    elif preconditioner is not None:
+        defaults = {key: value for key, value in iterative.items() if key.startswith("ksp_")}
     return {**defaults, **chosen}
 
 
@@ -62,7 +68,7 @@ def create_block_matrix(index_map: Any, block: int, cell_nodes: np.ndarray, node
     coupled = (1 + cells_at[: index_map.size_local] * (cell_nodes.shape[1] - 1)).astype(PETSc.IntType)
     owned, outside = index_map.size_local, index_map.size_global - index_map.size_local
     per_block = block // node_block
-    counts = [np.repeat(np.minimum(coupled, most) * per_block, per_block) for most in (owned, outside)]
+    counts = [np.repeat(np.minimum(coupled, most) * block, block) for most in (owned, outside)]
     size = (owned * block, index_map.size_global * block)
     matrix = PETSc.Mat().createAIJ((size, size), bsize=node_block, nnz=tuple(counts), comm=index_map.comm)
     blocks = global_indices(index_map)[:, None] * per_block + np.arange(per_block)
@@ -96,6 +102,16 @@ def sparse_rows(comm: MPI.Comm, columns: np.ndarray, values: np.ndarray, owned_c
     matrix.setPreallocationCSR(csr)
     matrix.assemble()
     return matrix
+
+
+def stiffen_diagonal(matrix: Any) -> None:
+    """Make a semidefinite matrix definite enough to precondition with: empty rows get a typical diagonal."""
+    diagonal = matrix.getDiagonal()
+    values = diagonal.array
+    top = largest(matrix.comm.tompi4py(), values)
+    values[:] = np.where(values > 0, values * (1 + 1e-12), top)
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()
 
 
 def attach_rigid_modes(matrix: Any, modes: np.ndarray) -> None:

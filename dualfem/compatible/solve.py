@@ -174,10 +174,14 @@ def count_dofs(space: Any) -> int:
 
 
 def prefers_iterative(problem: Elasticity, unknowns: int) -> bool:
-    """Whether multigrid should beat a factorisation. It converges slowly for nearly incompressible material."""
+    """Whether multigrid should beat a factorisation."""
+    return unknowns > ITERATIVE_FROM[problem.domain.dim] * (10 if nearly_incompressible(problem) else 1)
+
+
+def nearly_incompressible(problem: Elasticity) -> bool:
+    """Whether some material resists one strain far more than another, which slows multigrid down."""
     spectra = np.linalg.eigvalsh(problem._compliances)
-    stiff = np.max(spectra[:, -1] / spectra[:, 0]) > 100
-    return bool(unknowns > ITERATIVE_FROM[problem.domain.dim] * (10 if stiff else 1))
+    return bool(np.max(spectra[:, -1] / spectra[:, 0]) > 100)
 
 
 def nodal_motions(space: Any, motions: Motions) -> np.ndarray:

@@ -73,6 +73,12 @@ class Cells:
         """(cells, dim) the mean of each cell's vertices."""
         return self.corners.mean(axis=1)
 
+    def vertex_coordinates(self) -> np.ndarray:
+        """(local vertices, dim) the coordinates, up to round-off. Collective."""
+        rows = np.concatenate([self.corners, np.ones((*self.vertices.shape, 1))], axis=2).reshape(-1, self.dim + 1)
+        sums = shared_sum(self.vertex_map, sum_rows(self.vertices.ravel(), rows, local_size(self.vertex_map)))
+        return sums[:, :-1] / sums[:, -1:]
+
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """Extend `values` (cells, ...) to the ghost cells. Collective."""
         cell_map = self.mesh.topology.index_map(self.dim)

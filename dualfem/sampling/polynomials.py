@@ -66,3 +66,10 @@ def resized(coefficients: np.ndarray, count: int) -> np.ndarray:
     result = np.zeros((len(coefficients), count, *coefficients.shape[2:]))
     result[:, : coefficients.shape[1]] = coefficients
     return result
+
+
+@cache
+def hat_coefficients(dim: int) -> np.ndarray:
+    """(dim + 1 polynomials, vertices) the coefficients of the linear function that is 1 at one vertex."""
+    points, weights = quadrature(dim, 2)
+    return (tabulate(1, points) * weights) @ barycentric(points)

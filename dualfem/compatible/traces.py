@@ -1,0 +1,51 @@
+"""A displacement Function as orthonormal polynomials on sides and cells."""
+
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+
+from dualfem.mesh.cells import Cells
+from dualfem.mesh.split import lexical_order
+from dualfem.sampling import polynomials
+
+
+class CellValues:
+    """The unknowns of a displacement, cell by cell. `degree` is its degree along a straight line. Collective."""
+
+    def __init__(self, cells: Cells, displacement: Any) -> None:
+        space = displacement.function_space
+        self.degree = int(space.ufl_element().embedded_superdegree)
+        if space.element.needs_dof_transformations or not space.element.interpolation_ident:
+            given, space = displacement, dolfinx.fem.functionspace(cells.mesh, ("DG", self.degree, (cells.dim,)))
+            displacement = dolfinx.fem.Function(space)
+            displacement.interpolate(given)
+        self._cells, self._element, self._nodes = cells, space.element.basix_element, space.dofmap.list
+        self._values = displacement.x.array.reshape(-1, cells.dim)
+        self._reference = basix.geometry(cells.mesh.basix_cell())
+
+    def on_sides(self, sides: np.ndarray) -> np.ndarray:
+        """The coefficients (sides, polynomials, dim) on `sides` (sides, 2), with vertices in lexical order."""
+        cells = self._cells
+        order = lexical_order(cells.side_corners(sides))
+        return self.on_simplices(sides[:, 0], np.take_along_axis(cells.facet_vertices[sides[:, 1]], order, axis=1))
+
+    def on_simplices(self, cells: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The coefficients (simplices, polynomials, dim) on the vertices `positions` (simplices, vertices) of
+        `cells` (simplices,)."""
+        dim = positions.shape[1] - 1
+        points, weights = polynomials.quadrature(dim, 2 * self.degree)
+        tests = polynomials.tabulate(self.degree, points) * weights
+        result = np.empty((len(cells), len(tests), self._cells.dim))
+        kinds = positions @ 4 ** np.arange(dim + 1)
+        for kind in np.flatnonzero(np.bincount(kinds)):
+            mine = np.flatnonzero(kinds == kind)
+            mapped = polynomials.barycentric(points) @ self._reference[positions[mine[0]]]
+            table = tests @ self._element.tabulate(0, mapped)[0, :, :, 0]
+            values = self._values.take(self._nodes.take(cells[mine], axis=0).T, axis=0)
+            # Differences keep the digits of the strain when the cell moves far more than it deforms.
+            coefficients = np.tensordot(table, values - values[0], axes=1)
+            coefficients[0] += values[0]
+            result[mine] = coefficients.transpose(1, 0, 2)
+        return result

@@ -1,0 +1,119 @@
+"""Measure how well a stress meets the equations of equilibrium.
+
+The check differentiates and evaluates the stress itself, and samples the true loads. It shares no matrix with the
+solvers.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import summed
+from dualfem.equilibrium import data
+from dualfem.equilibrium.solution import EquilibriumSolution
+from dualfem.mesh import split
+from dualfem.model import mandel
+from dualfem.sampling import polynomials
+
+
+@dataclass(frozen=True, repr=False)
+class Defects:
+    """Root mean square defects over the root mean square stress. Each is about 1e-15 for exact equilibrium.
+
+    Attributes:
+        divergence: of div s + body force, times the size of the cell.
+        traction_jumps: of the jumps in traction between cells and between their parts, less any load there.
+        boundary_tractions: of traction less load on the boundary, in the directions that are not held.
+    """
+
+    divergence: float
+    traction_jumps: float
+    boundary_tractions: float
+
+    @property
+    def largest(self) -> float:
+        return max(self.divergence, self.traction_jumps, self.boundary_tractions)
+
+    def __repr__(self) -> str:
+        return (
+            f"Defects of equilibrium: divergence {self.divergence:.1e}, traction jumps {self.traction_jumps:.1e}, "
+            f"boundary tractions {self.boundary_tractions:.1e}"
+        )
+
+
+def check_equilibrium(solution: EquilibriumSolution) -> Defects:
+    """The defects of an equilibrium solution, or of the one in a result of `analyse`. Collective.
+
+    They are measured against the true loads, so a load beyond the elements' degree shows here.
+    """
+    solution = getattr(solution, "equilibrium", solution)
+    if not isinstance(solution, EquilibriumSolution):
+        raise DualFemError(
+            f"check_equilibrium takes the result of solve_equilibrium, not {type(solution).__name__}."
+        )
+    problem, degree, stress = solution.problem, solution.degree, solution._piecewise
+    cells, dim = problem.domain._cells, problem.domain.dim
+    corners, tensors = stress.corners, mandel.to_tensor(stress.coefficients)
+    edges = corners[:, :, 1:] - corners[:, :, :1]
+    volumes, inverses = np.abs(np.linalg.det(edges)) / math.factorial(dim), np.linalg.inv(edges)
+    cell_volumes = volumes.sum(axis=1)
+
+    def traction(part: int, face: np.ndarray) -> np.ndarray:
+        """The outward traction (cells, polynomials, dim) of a part, on its `face` (cells, dim, dim)."""
+        points, weights = polynomials.quadrature(dim - 1, 2 * degree)
+        vertices = np.round((face - corners[:, part, :1]) @ inverses[:, part])
+        table = polynomials.tabulate(degree, (polynomials.barycentric(points) @ vertices).reshape(-1, dim))
+        table = table.reshape(len(table), cells.count, len(points))
+        opposite = np.argmin(np.column_stack([dim - vertices.sum(axis=(1, 2)), vertices.sum(axis=1)]), axis=1)
+        gradients = np.concatenate([-inverses[:, part].sum(axis=2, keepdims=True), inverses[:, part]], axis=2)
+        normal = -gradients[np.arange(cells.count), :, opposite]
+        normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+        values = table.transpose(1, 2, 0) @ np.einsum("cnij,cj->cni", tensors[:, part], normal)
+        return (polynomials.tabulate(degree, points) * weights) @ values
+
+    divergence = 0.0
+    points, weights = polynomials.quadrature(dim, 2 * degree)
+    derivatives = (polynomials.tabulate(degree, points) * weights) @ polynomials.tabulate_gradients(
+        degree, points
+    ).transpose(0, 2, 1)
+    for part in range(corners.shape[1]):
+        force = data.cell_field(problem, problem._body_forces, corners[:, part], degree, dim)
+        residual = np.einsum("kmn,cnij,cjk->cmi", derivatives, tensors[:, part], inverses[:, part], optimize=True)
+        residual += polynomials.resized(force.coefficients, residual.shape[1])
+        squares = np.square(residual).sum(axis=(1, 2)) + force.remainder**2
+        divergence += squares @ (volumes[:, part] * cell_volumes ** (2 / dim))
+
+    inner = 0.0
+    for i, j in itertools.combinations(range(corners.shape[1]), 2):
+        shared = sorted(set(cells.facet_vertices[i]) & set(cells.facet_vertices[j]))
+        if len(shared) == dim - 1:
+            face = np.concatenate([cells.corners[:, shared], corners[:, i, -1:]], axis=1)
+            inner += np.square(traction(i, face) + traction(j, face)).sum(axis=(1, 2)) @ volumes[:, i]
+
+    sides = split.side_corners(cells)
+    outer = [traction(facet if corners.shape[1] > 1 else 0, sides[:, facet]) for facet in range(sides.shape[1])]
+    residual = cells.sum_on_facets(np.stack(outer, axis=1))
+    loads, restraints = data.tractions(problem, degree), data.restraints(problem, 0)
+    residual[loads.facets] -= polynomials.resized(loads.field.coefficients, residual.shape[1])
+    remainder = np.zeros(cells.num_facets)
+    remainder[loads.facets] = loads.field.remainder
+    remainder[restraints.held.nodes[restraints.held.fixed.all(axis=1)]] = 0
+    squares = np.square(restraints.release(residual)).sum(axis=(1, 2)) + remainder**2
+    shares = squares[cells.facets] * cell_volumes[:, None] / sides.shape[1]
+    outside = cells.exterior[cells.facets]
+
+    size = np.sum(np.square(stress.coefficients).sum(axis=(2, 3)) * volumes)
+    strain = data.cell_field(problem, problem._initial_strains, corners[:, 0], degree, stress.coefficients.shape[3])
+    # A body that expands freely has no stress to compare with, only the one that it would have if it were held.
+    size += (
+        1e-6
+        * np.square(strain.coefficients @ problem._stiffnesses[problem._material_of_cell]).sum(axis=(1, 2))
+        @ cell_volumes
+    )
+    sums = summed(
+        problem.domain.comm, np.array([divergence, inner + shares[~outside].sum(), shares[outside].sum(), size])
+    )
+    return Defects(*(math.sqrt(each / sums[3]) if sums[3] > 0 else math.inf if each else 0.0 for each in sums[:3]))

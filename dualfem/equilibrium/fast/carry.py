@@ -1,0 +1,167 @@
+"""Carry any leftover of equilibrium to the supports, exactly and with no linear solve on the mesh.
+
+Each cell takes its share of the residual on its faces, and passes the resultant on to its parent in a spanning
+tree of its rank's fragment. Before that, springs between the fragments, and from them to the supports, bring each
+fragment into balance. The stress is far from the smallest one, so this suits small leftovers: round-off, and the
+residual of an iterative solve.
+"""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy.sparse.csgraph import dijkstra
+
+from dualfem.equilibrium.data import Restraints
+from dualfem.equilibrium.fast.elements import Elements
+from dualfem.mesh.cells import sum_rows
+from dualfem.mesh.pieces import pieces_of
+from dualfem.sampling import polynomials
+from dualfem.sampling.rigid import rigid_motions
+
+
+class Carrier:
+    """The trees and springs of one structure. Collective."""
+
+    def __init__(self, elements: Elements, restraints: Restraints) -> None:
+        self._elements, self._pieces = elements, pieces_of(elements.domain)
+        pieces = self._pieces
+        self._centres = (pieces.low + pieces.high) / 2
+        self._lengths = np.linalg.norm(pieces.high - pieces.low, axis=1)
+        self._plant_trees()
+        self._attach_springs(restraints)
+
+    def carry(self, residual: np.ndarray) -> np.ndarray:
+        """Self-equilibrated modes (cells, modes) that balance a side `residual`. Collective."""
+        elements, pieces = self._elements, self._pieces
+        domain, frames, reference = elements.domain, elements.frames, elements.reference
+        comm, cells = domain.comm, domain._cells
+        forces = (residual / np.maximum(cells.cells_anywhere, 1)[:, None, None]).take(frames.facets, axis=0)
+
+        excess = sum_rows(pieces.fragment, self._resultants(forces), len(self._centres))
+        shifts = self._solve_coarse(comm.allreduce(excess).ravel()).reshape(excess.shape)
+        stretch = (
+            self._own @ shifts[self._fragments[0], :, None] - self._other @ shifts[self._fragments[1], :, None]
+        )
+        pulls = self._springs @ stretch.reshape(-1, domain.dim, domain.dim).transpose(0, 2, 1)
+        forces[self._exits[0], self._exits[1], : domain.dim] -= pulls.transpose(0, 2, 1)
+
+        passed = self._resultants(forces)
+        for ancestors in self._ancestors:
+            passed += sum_rows(ancestors, passed, len(passed) + 1)[:-1]
+        child, face, parent, parent_face = self._links
+        traction = self._traction(child, face, passed[child])
+        forces[child, face, : domain.dim] -= traction
+        forces[parent, parent_face, : domain.dim] += traction
+
+        moments = forces.reshape(
+            elements.count, len(reference.tractions) // domain.dim, domain.dim
+        ) @ frames.inverse.transpose(0, 2, 1)
+        modes = np.zeros((elements.count, reference.modes))
+        modes[:, reference.bubbles : reference.balanced] = moments.reshape(
+            elements.count, len(reference.tractions)
+        )[:, reference.chosen]
+        return modes
+
+    def _positions(self, cells: np.ndarray, faces: np.ndarray, fragments: np.ndarray) -> np.ndarray:
+        """The coefficients (faces, dim polynomials, dim) of position on some faces, in the fragments' frames."""
+        dim = self._elements.domain.dim
+        vertices = np.arange(dim) + (np.arange(dim) >= faces[:, None])
+        corners = self._elements.frames.corners[cells[:, None], vertices] - self._centres[fragments, None]
+        return polynomials.hat_coefficients(dim - 1) @ corners / self._lengths[fragments, None, None]
+
+    def _resultants(self, forces: np.ndarray) -> np.ndarray:
+        """(cells, rigid motions) the work of `forces` (cells, faces, polynomials, dim) on the rigid motions."""
+        dim, fragment = forces.shape[3], self._pieces.fragment
+        corners = (self._elements.frames.corners - self._centres[fragment, None]) / self._lengths[
+            fragment, None, None
+        ]
+        hats = polynomials.hat_coefficients(dim - 1)
+        table = np.array([np.insert(hats, face, 0, axis=1) for face in range(dim + 1)])
+        nodal = np.einsum("fpv,cfpi->cvi", table, forces[:, :, :dim], optimize=True)
+        return np.einsum("cvi,cvir->cr", nodal, rigid_motions(corners))
+
+    def _traction(self, cells: np.ndarray, faces: np.ndarray, resultants: np.ndarray) -> np.ndarray:
+        """The moments (faces, dim polynomials, dim) of the smallest tractions with these resultants."""
+        dim = self._elements.domain.dim
+        motions = _side_motions(self._positions(cells, faces, self._pieces.fragment[cells]))
+        force, turns = resultants[:, :dim], motions[:, dim:, dim:]
+        moment = resultants[:, dim:] - np.einsum("ci,cir->cr", force, motions[:, :dim, dim:])
+        couple = turns @ np.linalg.solve(turns.transpose(0, 2, 1) @ turns, moment[:, :, None])
+        return np.concatenate([force, couple[:, :, 0]], axis=1).reshape(-1, dim, dim)
+
+    def _plant_trees(self) -> None:
+        """Grow shortest paths from each fragment's largest cell. Small faces count as long, and become leaves."""
+        frames, pieces, count = self._elements.frames, self._pieces, self._elements.count
+        first, second = pieces.neighbours.T
+        faces = [np.argmax(frames.facets[cells] == pieces.joints[:, None], axis=1) for cells in (first, second)]
+        lengths = frames.areas[first, faces[0]] ** (-1 / (self._elements.domain.dim - 1))
+        biggest = np.zeros(len(self._centres))
+        np.maximum.at(biggest, pieces.fragment, frames.volume)
+        roots = np.flatnonzero(frames.volume == biggest[pieces.fragment])
+        roots = roots[np.unique(pieces.fragment[roots], return_index=True)[1]]
+        parent = np.zeros(0, dtype=int)
+        if count:
+            graph = scipy.sparse.csr_array((lengths, (first, second)), shape=(count, count))
+            parent = dijkstra(graph, False, roots, return_predecessors=True, min_only=True)[1]
+        up, down = parent[first] == second, parent[second] == first
+        self._links = np.hstack(
+            [
+                np.stack([first, faces[0], second, faces[1]])[:, up],
+                np.stack([second, faces[1], first, faces[0]])[:, down],
+            ]
+        )
+        # Sums over subtrees take one step for each doubling of the depth. The index `count` stands for none.
+        self._ancestors, ancestors = [], np.where(parent < 0, count, parent)
+        while np.any(ancestors < count):
+            self._ancestors.append(ancestors)
+            ancestors = np.append(ancestors, count)[ancestors]
+
+    def _attach_springs(self, restraints: Restraints) -> None:
+        """Give each held face, and each face between ranks, a spring, and factorise the fragments' system."""
+        elements, pieces = self._elements, self._pieces
+        cells, frames, dim = elements.domain._cells, elements.frames, elements.domain.dim
+        exits = (cells.cells_here == 1) & ~cells.exterior
+        exits[restraints.held.nodes] = True
+        self._exits = cell, face = np.nonzero(exits[frames.facets])
+        facets, own = frames.facets[cell, face], pieces.fragment[cell]
+        held = np.isin(facets, restraints.held.nodes)
+        joined = (cells.cells_here[facets] == 1) & ~cells.exterior[facets]
+        other = np.where(joined, pieces.across[facets] - own, own)
+        self._fragments = own, other
+        self._own = _side_motions(self._positions(cell, face, own))
+        self._other = _side_motions(self._positions(cell, face, other))
+        # In a held direction the spring goes to the ground, and in a free one to the other fragment.
+        grounded = np.zeros((len(facets), dim, dim))
+        grounded[held] = restraints.projectors[np.searchsorted(restraints.held.nodes, facets[held])]
+        linked = (np.eye(dim) - grounded) * joined[:, None, None]
+        self._other = np.kron(np.eye(dim), linked) @ self._other
+        self._springs = (grounded + linked) * frames.areas[cell, face, None, None] ** (dim / (dim - 1))
+
+        pulled = (np.kron(np.eye(dim), self._springs) @ self._own).transpose(0, 2, 1)
+        size, rigid = len(self._centres), self._own.shape[2]
+        pairs, index = np.unique(np.concatenate([own * size + own, own * size + other]), return_inverse=True)
+        blocks = sum_rows(index, np.concatenate([pulled @ self._own, -pulled @ self._other]), len(pairs))
+        pairs, blocks = (
+            np.concatenate(each) for each in zip(*elements.domain.comm.allgather((pairs, blocks)), strict=True)
+        )
+        rows = np.broadcast_to((pairs // size * rigid)[:, None, None] + np.arange(rigid)[:, None], blocks.shape)
+        columns = np.broadcast_to((pairs % size * rigid)[:, None, None] + np.arange(rigid), blocks.shape)
+        self._coarse = scipy.sparse.csc_array(
+            (blocks.ravel(), (rows.ravel(), columns.ravel())), shape=(size * rigid,) * 2
+        )
+        # A weak spring to the ground stands in for missing supports. Loads in balance do not stretch it.
+        scale = self._coarse.diagonal().reshape(size, rigid).max(axis=1)
+        weak = scipy.sparse.diags_array(np.where(scale > 0, 1e-13 * scale, 1.0).repeat(rigid))
+        self._factor = scipy.sparse.linalg.splu(scipy.sparse.csc_array(self._coarse + weak))
+
+    def _solve_coarse(self, excess: np.ndarray) -> np.ndarray:
+        shifts = self._factor.solve(excess)
+        return shifts + self._factor.solve(excess - self._coarse @ shifts)
+
+
+def _side_motions(positions: np.ndarray) -> np.ndarray:
+    """The rigid motions (faces, dim polynomials * dim, motions) on faces with these `positions`."""
+    dim = positions.shape[2]
+    motions = rigid_motions(positions)
+    motions[:, 1:, :, :dim] = 0
+    return motions.reshape(len(positions), dim * dim, motions.shape[3])

@@ -1,0 +1,201 @@
+/* The condensed matrices of macro-elements, four cells at a time, one in each vector lane.
+ *
+ * The sizes come as macros: DIM, FACE_SIZE (polynomials on a face), BUBBLES, FORCE_SIZE (polynomials of the
+ * body force), and CELL_RESIDUAL and FACE_RESIDUAL (polynomials of a residual). reference.py has the basis. */
+
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum {
+    LANES = 4,
+    FACES = DIM + 1,
+    COMPONENTS = 3 * (DIM - 1), /* of a stress, and also of a rigid motion */
+    PAIRS = COMPONENTS * (COMPONENTS + 1) / 2,
+    BLOCK = FACE_SIZE * DIM, /* unknowns of a face */
+    SIDES = FACES * BLOCK,   /* unknowns of a cell */
+    CHOSEN = SIDES - COMPONENTS,
+    BALANCED = BUBBLES + CHOSEN,
+    PARTICULAR = FORCE_SIZE * DIM,
+    MODES = BALANCED + PARTICULAR,
+    /* The factorisation works on 3 x 3 tiles of three stacked matrices: F, F_particular and D. */
+    COLUMNS = (BALANCED + 2) / 3 * 3,
+    FIRST_SIDE = COLUMNS + (PARTICULAR + 2) / 3 * 3,
+    ROWS = FIRST_SIDE + (SIDES + 2) / 3 * 3,
+};
+
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
+
+/* The cells' data and the reference tables, as kernels.py passes them. */
+typedef struct {
+    const double (*jacobian)[DIM][DIM];
+    const double (*inverse)[DIM][DIM];
+    const double (*metric)[COMPONENTS][COMPONENTS];
+    const double (*flexibility)[MODES][PAIRS];
+    const double (*tractions)[MODES];
+    const int64_t *chosen;
+} Elements;
+
+/* The side forces of a cell are stiffness * displacements + loading^T * particular modes. Its bubbles follow
+ * from its other modes through `bubbles`. */
+typedef struct {
+    double stiffness[SIDES][SIDES];
+    double loading[PARTICULAR][SIDES];
+    double bubbles[CHOSEN + PARTICULAR][BUBBLES + 1];
+} Cell;
+
+typedef struct {
+    vec factor[ROWS][COLUMNS];
+    vec pivot[COLUMNS]; /* reciprocals */
+    vec product[ROWS - FIRST_SIDE][ROWS - COLUMNS];
+    int first[ROWS / 3]; /* the first column in which a tile of rows is not zero */
+} Workspace;
+
+static void *allocate(size_t bytes) { return aligned_alloc(64, (bytes / 64 + 1) * 64); }
+
+static Workspace *new_workspace(const Elements *e) {
+    Workspace *w = allocate(sizeof(Workspace));
+    if (!w) return NULL;
+    memset(w, 0, sizeof(Workspace));
+    for (int i = FIRST_SIDE; i < ROWS; i += 3) {
+        int first = BALANCED - 1;
+        for (int r = i - FIRST_SIDE; r < i - FIRST_SIDE + 3 && r < SIDES; r++)
+            for (int k = 0; k < first; k++)
+                if (e->tractions[r][k] != 0) first = k;
+        w->first[i / 3] = first / 3 * 3;
+    }
+    return w;
+}
+
+/* The dot products of three rows with three rows, over the columns from `begin` to `end`. */
+static inline void dots(const vec (*a)[COLUMNS], const vec (*b)[COLUMNS], int begin, int end, vec sum[3][3]) {
+    vec s[3][3] = {{{0}}};
+    for (int k = begin; k < end; k++)
+        for (int i = 0; i < 3; i++)
+            for (int j = 0; j < 3; j++) s[i][j] += a[i][k] * b[j][k];
+    memcpy(sum, s, sizeof s);
+}
+
+static void fill(const Elements *e, const int64_t cells[LANES], Workspace *w) {
+    /* The small shift keeps F definite on needle-shaped cells. It costs sharpness there, never equilibrium. */
+    vec metric[PAIRS];
+    for (int lane = 0; lane < LANES; lane++) {
+        const double(*m)[COMPONENTS] = e->metric[cells[lane]];
+        double trace = 0;
+        for (int s = 0; s < COMPONENTS; s++) trace += m[s][s];
+        for (int s = 0, n = 0; s < COMPONENTS; s++)
+            for (int t = s; t < COMPONENTS; t++) metric[n++][lane] = m[s][t] + (s == t ? 2e-15 * trace : 0);
+    }
+    for (int mode = 0; mode < MODES; mode++) {
+        vec *row = w->factor[mode < BALANCED ? mode : mode - BALANCED + COLUMNS];
+        for (int k = 0; k <= mode && k < BALANCED; k++) {
+            vec sum[3] = {{0}};
+            for (int n = 0; n < PAIRS; n++) sum[n % 3] += e->flexibility[mode][k][n] * metric[n];
+            row[k] = sum[0] + sum[1] + sum[2];
+        }
+    }
+    for (int k = BALANCED; k < COLUMNS; k++) w->factor[k][k] = (vec){0} + 1;
+    for (int r = 0; r < SIDES; r++)
+        for (int k = w->first[(FIRST_SIDE + r) / 3]; k < BALANCED; k++)
+            w->factor[FIRST_SIDE + r][k] = (vec){0} + e->tractions[r][k];
+}
+
+/* F = L L^T in place, and each row below F times L^-T. */
+static void factorise(Workspace *w) {
+    vec(*a)[COLUMNS] = w->factor;
+    for (int i = 0; i < ROWS; i += 3)
+        for (int j = w->first[i / 3]; j <= i && j < COLUMNS; j += 3) {
+            vec sum[3][3];
+            dots(a + i, a + j, w->first[i / 3], j, sum);
+            for (int c = 0; c < 3; c++)
+                for (int r = i == j ? c : 0; r < 3; r++) {
+                    vec given = a[i + r][j + c], x = given - sum[r][c];
+                    for (int k = 0; k < c; k++) x -= a[i + r][j + k] * a[j + c][j + k];
+                    if (i == j && r == c) {
+                        for (int lane = 0; lane < LANES; lane++) {
+                            double least = 1e-15 * given[lane];
+                            x[lane] = sqrt(x[lane] > least ? x[lane] : least);
+                        }
+                        w->pivot[j + c] = 1 / x;
+                        a[i + r][j + c] = x;
+                    } else {
+                        a[i + r][j + c] = x * w->pivot[j + c];
+                    }
+                }
+        }
+}
+
+/* Condense the four `cells` into `out`. They may repeat. */
+static void condense(const Elements *e, const int64_t cells[LANES], Workspace *w, Cell *out[LANES]) {
+    fill(e, cells, w);
+    factorise(w);
+    vec(*a)[COLUMNS] = w->factor;
+    enum { SHIFT = FIRST_SIDE - COLUMNS };
+    for (int i = FIRST_SIDE; i < ROWS; i += 3)
+        for (int j = COLUMNS; j <= i; j += 3) {
+            vec sum[3][3];
+            int begin = w->first[i / 3] > w->first[j / 3] ? w->first[i / 3] : w->first[j / 3];
+            dots(a + i, a + j, begin, COLUMNS, sum);
+            for (int r = 0; r < 3; r++)
+                for (int c = 0; c < 3; c++) w->product[i - FIRST_SIDE + r][j - COLUMNS + c] = sum[r][c];
+        }
+
+    vec jacobian[DIM][DIM];
+    for (int lane = 0; lane < LANES; lane++)
+        for (int r = 0; r < DIM; r++)
+            for (int c = 0; c < DIM; c++) jacobian[r][c][lane] = e->jacobian[cells[lane]][r][c];
+    for (int i = 0; i < SIDES; i += DIM) {
+        for (int r = 0; r < DIM; r++)
+            for (int c = r + 1; c < DIM; c++) w->product[i + r][SHIFT + i + c] = w->product[i + c][SHIFT + i + r];
+        for (int j = 0; j <= i; j += DIM) {
+            vec half[DIM][DIM] = {{{0}}}, whole[DIM][DIM] = {{{0}}};
+            for (int r = 0; r < DIM; r++)
+                for (int c = 0; c < DIM; c++)
+                    for (int k = 0; k < DIM; k++) half[r][c] += jacobian[r][k] * w->product[i + k][SHIFT + j + c];
+            for (int r = 0; r < DIM; r++)
+                for (int c = 0; c < DIM; c++)
+                    for (int k = 0; k < DIM; k++) whole[r][c] += half[r][k] * jacobian[c][k];
+            for (int lane = 0; lane < LANES; lane++)
+                for (int r = 0; r < DIM; r++)
+                    for (int c = 0; c < DIM; c++)
+                        out[lane]->stiffness[i + r][j + c] = out[lane]->stiffness[j + c][i + r] = whole[r][c][lane];
+        }
+        for (int p = 0; p < PARTICULAR; p++)
+            for (int r = 0; r < DIM; r++) {
+                vec force = {0};
+                for (int k = 0; k < DIM; k++)
+                    force += jacobian[r][k] * (e->tractions[i + k][BALANCED + p] - w->product[i + k][p]);
+                for (int lane = 0; lane < LANES; lane++) out[lane]->loading[p][i + r] = force[lane];
+            }
+    }
+
+    for (int m = 0; m < CHOSEN + PARTICULAR; m++) {
+        vec *x = a[m < CHOSEN ? BUBBLES + m : COLUMNS + m - CHOSEN];
+        for (int b = BUBBLES - 1; b >= 0; b--) {
+            vec value = x[b] * w->pivot[b];
+            for (int k = 0; k < b; k++) x[k] -= value * a[b][k];
+            for (int lane = 0; lane < LANES; lane++) out[lane]->bubbles[m][b] = -value[lane];
+        }
+    }
+}
+
+/* The `modes` of a cell whose sides move by `displacement` and whose particular modes are `particular`. */
+static void recover(const Elements *e, int64_t number, const Cell *cell, const double *displacement,
+                    const double *particular, double *restrict modes) {
+    double forces[SIDES] = {0}, bubbles[BUBBLES + 1] = {0};
+    for (int j = 0; j < SIDES; j++)
+        for (int i = 0; i < SIDES; i++) forces[i] += cell->stiffness[j][i] * displacement[j];
+    for (int p = 0; p < PARTICULAR; p++)
+        for (int i = 0; i < SIDES; i++) forces[i] += cell->loading[p][i] * particular[p];
+    for (int m = 0; m < CHOSEN; m++) {
+        int axis = (int)e->chosen[m] % DIM, start = (int)e->chosen[m] - axis;
+        double value = 0;
+        for (int k = 0; k < DIM; k++) value += e->inverse[number][axis][k] * forces[start + k];
+        modes[BUBBLES + m] = value;
+    }
+    memcpy(modes + BALANCED, particular, PARTICULAR * sizeof(double));
+    for (int m = 0; m < CHOSEN + PARTICULAR; m++)
+        for (int b = 0; b < BUBBLES; b++) bubbles[b] += cell->bubbles[m][b] * modes[BUBBLES + m];
+    memcpy(modes, bubbles, BUBBLES * sizeof(double));
+}

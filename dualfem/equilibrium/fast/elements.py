@@ -1,0 +1,146 @@
+"""The macro-elements of one structure: geometry, material and compiled kernels."""
+
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from dualfem.backend.mpi import collective
+from dualfem.backend.native import load_kernels
+from dualfem.equilibrium.fast.frames import frames_of
+from dualfem.equilibrium.fast.reference import reference_macro, restriction
+from dualfem.equilibrium.solution import PiecewiseStress
+from dualfem.mesh.split import part_corners
+from dualfem.model import mandel
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling import polynomials
+
+#: Arrays of this many numbers stay in the processor's cache.
+_BATCH = 60_000
+
+
+class Elements:
+    """The elements of `degree` on the mesh and material of `problem`, per unit thickness. Collective.
+
+    A stress is stored as its `modes` (cells, modes) in the reference basis.
+
+    Attributes:
+        metric: (cells, components, components). The squared energy norm of a stress in a cell is the integral
+            of s_ref . metric s_ref over the reference cell.
+    """
+
+    def __init__(self, problem: Elasticity, degree: int) -> None:
+        self.domain, self.degree = problem.domain, degree
+        comm, dim = self.domain.comm, self.domain.dim
+        # Ranks exchange modes, so they must share one basis even if their LAPACK would choose another.
+        self.reference = comm.bcast(reference_macro(dim, degree) if comm.rank == 0 else None)
+        self.frames = frames_of(self.domain)
+        self.count = len(self.frames.volume)
+        sizes = {
+            "DIM": dim,
+            "FACE_SIZE": self.reference.face_size,
+            "BUBBLES": self.reference.bubbles,
+            "FORCE_SIZE": self.reference.force_size,
+            "CELL_RESIDUAL": self.reference.cell_hats.shape[2],
+            "FACE_RESIDUAL": self.reference.face_hats.shape[2],
+        }
+        self.kernels = load_kernels(comm, Path(__file__).with_name("macro.c"), sizes)
+        self.material = problem._material_of_cell
+        self.compliances, self.stiffnesses = problem._compliances, problem._stiffnesses
+        # The transposed square root of the metric: rows of s_ref times it have the energy as their length.
+        roots = np.linalg.cholesky(self.compliances)
+        self._root = self.by_material(roots, mandel.congruence(self.frames.jacobian).transpose(0, 2, 1))
+        self._root /= np.sqrt(self.frames.determinant)[:, None, None]
+        self.metric = self._root @ self._root.transpose(0, 2, 1)
+
+    def by_material(self, matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """`rows` (cells, rows, components) times each cell's one of `matrices` (materials, components, the same)."""
+        if len(matrices) == 1:
+            return (rows.reshape(-1, rows.shape[2]) @ matrices[0]).reshape(rows.shape)
+        return rows @ matrices[self.material]
+
+    def pull_back(self, stress: np.ndarray) -> np.ndarray:
+        """The reference stress of the polynomial `stress` (cells, polynomials, components)."""
+        frames = self.frames
+        return stress @ mandel.congruence(frames.inverse * np.sqrt(frames.determinant)[:, None, None]).transpose(
+            0, 2, 1
+        )
+
+    def modes_of(self, pulled: np.ndarray) -> np.ndarray:
+        """The modes of the projection of a reference stress (cells, polynomials, components)."""
+        table = self.reference.from_polynomial
+        kept = min(len(table), pulled.shape[1] * pulled.shape[2])
+        return pulled.reshape(self.count, pulled.shape[1] * pulled.shape[2])[:, :kept] @ table[:kept]
+
+    def side_forces(self, modes: np.ndarray) -> np.ndarray:
+        """The moments (local facets, polynomials, dim) of traction, summed over each facet's cells. Collective."""
+        reference, dim = self.reference, self.domain.dim
+        forces = (modes @ reference.tractions.T).reshape(self.count, (dim + 1) * reference.face_size, dim)
+        forces = forces @ self.frames.jacobian.transpose(0, 2, 1)
+        shape = (self.count, dim + 1, reference.face_size, dim)
+        return self.domain._cells.sum_on_facets(forces.reshape(shape), self.frames.facets)
+
+    def products(self, first: "Difference", second: "Difference | None" = None) -> np.ndarray:
+        """The energy product (cells,) of two stresses in each cell, or of one with itself."""
+        result = np.empty(self.count)
+        widths = [each[1].shape[1] for each in (first, second) if each is not None and each[1] is not None]
+        width = max([self.reference.basis.shape[2], *widths])
+        step = max(1, _BATCH // (width * self.reference.basis[0, :, 0].size))
+        for start in range(0, self.count, step):
+            part = slice(start, start + step)
+            a = self._whitened(first, part, width)
+            b = a if second is None else self._whitened(second, part, width)
+            result[part] = np.einsum("cn,cn->c", a, b)
+        return result / math.factorial(self.domain.dim + 1)
+
+    def stiffness_batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The facets (cells, faces) and K = D F^-1 D^T (cells, unknowns, unknowns) of some cells at a time."""
+        size = len(self.reference.tractions)
+        step = 4 * max(1, _BATCH // size**2)
+        for start in range(0, self.count, step):
+            end = min(start + step, self.count)
+            matrices = np.empty((end - start, size, size))
+            self.kernels.call("condense_cells", *self.arguments(), start, end, 0, None, None, matrices, None)
+            yield self.frames.facets[start:end], matrices
+
+    def respond(self, displacements: np.ndarray, particular: np.ndarray) -> np.ndarray:
+        """The modes (cells, cases, modes) of least energy with the `particular` modes (cells, cases, those),
+        when the faces move by `displacements` (cells, cases, faces, polynomials, dim). Collective."""
+        modes = np.empty((*particular.shape[:2], self.reference.modes))
+        given = np.ascontiguousarray(displacements), np.ascontiguousarray(particular)
+        with collective(self.domain.comm):
+            self.kernels.call(
+                "condense_cells", *self.arguments(), 0, self.count, modes.shape[1], *given, None, modes
+            )
+        return modes
+
+    def arguments(self, extend: Callable[[np.ndarray], np.ndarray] = np.asarray) -> list[np.ndarray]:
+        """What every kernel takes first. `extend` may add other ranks' cells to the cell arrays."""
+        cells = map(extend, (self.frames.jacobian, self.frames.inverse, self.metric))
+        return [*cells, self.reference.flexibility, self.reference.tractions, self.reference.chosen]
+
+    def piecewise(self, modes: np.ndarray) -> PiecewiseStress:
+        """The physical stress on the parts."""
+        frames, basis, cells = self.frames, self.reference.basis, self.domain._cells
+        push = mandel.congruence(frames.jacobian / np.sqrt(frames.determinant)[:, None, None])
+        stress = np.tensordot(modes, basis, axes=1) @ push.transpose(0, 2, 1)[:, None]
+        return PiecewiseStress(frames.in_mesh_order(stress), part_corners(cells, cells.midpoints))
+
+    def _whitened(self, stress: "Difference", part: slice, width: int) -> np.ndarray:
+        """(cells, numbers) whose dot products are energy products, times (dim + 1)!."""
+        modes, pulled = stress
+        dim, components = self.domain.dim, self.metric.shape[1]
+        values = np.tensordot(modes[part], self.reference.basis, axes=1)
+        count = len(values)
+        values = polynomials.resized(values.reshape(count * (dim + 1), -1, components), width).reshape(
+            count, -1, components
+        )
+        if pulled is not None:
+            table = restriction(dim, polynomials.degree_of(dim, width))[:, :, : pulled.shape[1]]
+            values -= table.reshape(-1, pulled.shape[1]) @ pulled[part]
+        return (values @ self._root[part]).reshape(count, -1)
+
+
+#: Modes (cells, modes), less a reference stress (cells, polynomials, components) unless that is None.
+Difference = tuple[np.ndarray, np.ndarray | None]

@@ -1,0 +1,119 @@
+/* The entry points of the fast route. kernels.py states the shapes. A result of -1 means that memory is short. */
+
+#include "cell.h"
+#include "panels.h"
+#include "patch.h"
+
+#define ELEMENTS                                                                                                   \
+    const void *jacobian, const void *inverse, const void *metric, const void *flexibility, const void *tractions, \
+        const int64_t *chosen
+
+/* Condense the cells from `begin` to `end`. Write their `stiffness` if it is given, and their `modes`. */
+int64_t condense_cells(ELEMENTS, int64_t begin, int64_t end, int64_t cases, const double (*displacement)[SIDES],
+                       const double (*particular)[PARTICULAR], double (*stiffness)[SIDES][SIDES],
+                       double (*modes)[MODES]) {
+    const Elements e = {jacobian, inverse, metric, flexibility, tractions, chosen};
+    Workspace *w = new_workspace(&e);
+    Cell *batch = allocate(LANES * sizeof(Cell));
+    for (int64_t first = begin; w && batch && first < end; first += LANES) {
+        int64_t cells[LANES];
+        Cell *out[LANES];
+        for (int lane = 0; lane < LANES; lane++) {
+            cells[lane] = first + lane < end ? first + lane : first;
+            out[lane] = batch + lane;
+        }
+        condense(&e, cells, w, out);
+        for (int64_t c = first; c < first + LANES && c < end; c++) {
+            const Cell *cell = batch + (c - first);
+            if (stiffness) memcpy(stiffness[c - begin], cell->stiffness, sizeof cell->stiffness);
+            for (int64_t n = c * cases; n < (c + 1) * cases; n++)
+                recover(&e, c, cell, displacement[n], particular[n], modes[n]);
+        }
+    }
+    int64_t status = w && batch ? 0 : -1;
+    free(w), free(batch);
+    return status;
+}
+
+/* The cells that have been condensed and still wait for a patch. Only this moving front is kept in memory. */
+typedef struct {
+    int64_t *queue, queued, condensed; /* the cells in the order in which patches first need them */
+    int64_t spares;
+    Slot **slot, **spare;
+    uint8_t *waiting; /* for each cell, the patches still to come */
+} Front;
+
+/* Condense the next cells of the queue. Returns 0 if memory is short. */
+static int advance(const Elements *e, Workspace *w, Front *front, int64_t cases) {
+    int64_t cells[LANES];
+    Cell *out[LANES];
+    for (int lane = 0; lane < LANES; lane++) {
+        if (front->condensed == front->queued) {
+            cells[lane] = cells[0], out[lane] = out[0];
+            continue;
+        }
+        Slot *slot = front->spares ? front->spare[--front->spares] : allocate(sizeof(Slot) + cases * sizeof(Sum));
+        if (!slot) return 0;
+        memset(slot->sums, 0, cases * sizeof(Sum));
+        cells[lane] = front->queue[front->condensed++];
+        front->slot[cells[lane]] = slot, out[lane] = &slot->cell;
+    }
+    condense(e, cells, w, out);
+    return 1;
+}
+
+static int sweep(const Elements *e, const Loads *loads, Workspace *w, Front *front, Patch *patch, int64_t patches,
+                 const int64_t *offsets, const int64_t *corners, double (*modes)[MODES]) {
+    for (int64_t a = 0; a < patches; a++) {
+        patch->size = (int)(offsets[a + 1] - offsets[a]);
+        if (patch->size == 0) continue;
+        for (int m = 0; m < patch->size; m++) {
+            int64_t corner = corners[offsets[a] + m], cell = corner / FACES;
+            while (!front->slot[cell])
+                if (!advance(e, w, front, loads->cases)) return 0;
+            patch->members[m] = (Member){.cell = cell, .vertex = corner % FACES, .slot = front->slot[cell]};
+        }
+        find_faces(loads, patch);
+        if (!assemble(patch)) return 0;
+        hold_faces(loads, patch);
+        ground(e, loads, patch);
+        factorise_panels(&patch->panels);
+        for (int64_t n = 0; n < loads->cases; n++) respond(loads, patch, n);
+        for (const Member *m = patch->members; m < patch->members + patch->size; m++) {
+            if (--front->waiting[m->cell]) continue;
+            for (int64_t n = 0; n < loads->cases; n++) {
+                const Sum *sum = m->slot->sums + n;
+                recover(e, m->cell, &m->slot->cell, sum->displacement, sum->particular,
+                        modes[m->cell * loads->cases + n]);
+            }
+            front->spare[front->spares++] = m->slot, front->slot[m->cell] = NULL;
+        }
+    }
+    return 1;
+}
+
+/* Solve every patch, and write the sum of the corrections into `modes`. */
+int64_t equilibrate_patches(ELEMENTS, int64_t cells, int64_t cases, const void *facets, const void *held,
+                            const void *cell_residual, const void *face_residual, const void *cell_hats,
+                            const void *face_hats, int64_t patches, const int64_t *offsets,
+                            const int64_t *corners, double (*modes)[MODES]) {
+    const Elements e = {jacobian, inverse, metric, flexibility, tractions, chosen};
+    const Loads loads = {cases, facets, held, cell_residual, face_residual, cell_hats, face_hats};
+    int most = 1;
+    for (int64_t a = 0; a < patches; a++)
+        if (offsets[a + 1] - offsets[a] > most) most = (int)(offsets[a + 1] - offsets[a]);
+    Patch patch;
+    Workspace *w = new_workspace(&e);
+    Front front = {.queue = calloc(cells + 1, sizeof(int64_t)), .slot = calloc(cells + 1, sizeof(Slot *)),
+                   .spare = calloc(cells + 1, sizeof(Slot *)), .waiting = calloc(cells + 1, 1)};
+    int done = new_patch(&patch, most) && w && front.queue && front.slot && front.spare && front.waiting;
+    for (int64_t n = 0; done && n < offsets[patches]; n++)
+        if (!front.waiting[corners[n] / FACES]++) front.queue[front.queued++] = corners[n] / FACES;
+    done = done && sweep(&e, &loads, w, &front, &patch, patches, offsets, corners, modes);
+
+    for (int64_t c = 0; front.slot && c < cells; c++) free(front.slot[c]);
+    while (front.spares) free(front.spare[--front.spares]);
+    free(front.queue), free(front.slot), free(front.spare), free(front.waiting), free(w);
+    free_patch(&patch);
+    return done ? 0 : -1;
+}

@@ -1,0 +1,161 @@
+/* Sparse Cholesky factorisation of a patch's system, whose unknowns come in one dense block for each face.
+ *
+ * A face's panel is its row of the upper factor: its own block, then one block for each face that it is coupled
+ * with when its turn comes. Rows of a block are padded to whole vectors. */
+
+enum { VECTORS = (BLOCK + LANES - 1) / LANES, PADDED = VECTORS * LANES, TILE = BLOCK % 6 == 0 ? 6 : DIM };
+
+typedef union {
+    vec v[VECTORS];
+    double d[PADDED];
+} Row;
+
+typedef struct {
+    Row row[BLOCK];
+} Block;
+
+typedef struct {
+    int size;
+    int *order;   /* the faces in the order of elimination */
+    int *turn;    /* its inverse */
+    int *start;   /* by turn, the first block of a panel; start[size] is the number of blocks */
+    int *partner; /* for each block, the face of its columns */
+    int *block;   /* size x size: 0 if two faces are not coupled; after `plan`, 1 + the index of their block */
+    int *degree;
+    Block *blocks;
+    Row *pivots; /* by face, the reciprocals of the factor's diagonal */
+} Panels;
+
+static inline Block *block_of(const Panels *p, int row, int column) {
+    return p->blocks + p->block[row * p->size + column] - 1;
+}
+
+static inline void couple(Panels *p, int i, int j) {
+    if (i == j || p->block[i * p->size + j]) return;
+    p->block[i * p->size + j] = p->block[j * p->size + i] = 1;
+    p->degree[i]++, p->degree[j]++;
+}
+
+/* Order the faces: the first `leaves` as they are, then by minimum degree. */
+static void plan(Panels *p, int leaves) {
+    int n = p->size, count = 0;
+    for (int i = 0; i < n; i++) p->turn[i] = -1;
+    for (int t = 0; t < n; t++) {
+        int best = t;
+        if (t >= leaves) {
+            best = -1;
+            for (int i = leaves; i < n; i++)
+                if (p->turn[i] < 0 && (best < 0 || p->degree[i] < p->degree[best])) best = i;
+        }
+        p->order[t] = best, p->turn[best] = t, p->start[t] = count;
+        p->partner[count++] = best;
+        p->block[best * n + best] = count;
+        for (int j = leaves; j < n; j++)
+            if (p->turn[j] < 0 && p->block[best * n + j]) {
+                p->partner[count++] = j;
+                p->block[best * n + j] = count;
+                p->degree[j]--;
+            }
+        for (int a = p->start[t] + 1; a < count; a++)
+            for (int b = p->start[t] + 1; b < a; b++) couple(p, p->partner[a], p->partner[b]);
+    }
+    p->start[n] = count;
+}
+
+/* c -= a^T b, on TILE rows from `m` and `width` vectors from `v`. */
+static inline __attribute__((always_inline)) void subtract_tile(Block *c, const Block *a, const Block *b, int m,
+                                                                int v, const int width) {
+    vec sum[TILE][2];
+    for (int r = 0; r < TILE; r++)
+        for (int w = 0; w < width; w++) sum[r][w] = c->row[m + r].v[v + w];
+    for (int k = 0; k < BLOCK; k++)
+        for (int r = 0; r < TILE; r++)
+            for (int w = 0; w < width; w++) sum[r][w] -= a->row[k].d[m + r] * b->row[k].v[v + w];
+    for (int r = 0; r < TILE; r++)
+        for (int w = 0; w < width; w++) c->row[m + r].v[v + w] = sum[r][w];
+}
+
+static void subtract_product(Block *c, const Block *a, const Block *b) {
+    for (int m = 0; m < BLOCK; m += TILE) {
+        int v = a == b ? m / LANES : 0; /* a diagonal block needs its upper triangle only */
+        for (; v + 2 <= VECTORS; v += 2) subtract_tile(c, a, b, m, v, 2);
+        if (v < VECTORS) subtract_tile(c, a, b, m, v, 1);
+    }
+}
+
+static double mean_diagonal(const Block *b) {
+    double sum = 0;
+    for (int r = 0; r < BLOCK; r++) sum += b->row[r].d[r];
+    return sum / BLOCK;
+}
+
+/* Factorise a diagonal block as U^T U. A pivot lost to round-off gets a stiff spring: what that spring carries
+ * shows in the residual, and is carried away later. */
+static void factorise_block(Block *own, Row *pivots) {
+    double scale = fabs(mean_diagonal(own));
+    for (int r = 0; r < BLOCK; r++) {
+        Row x = own->row[r];
+        if (!(x.d[r] > 1e-16 * scale)) x.d[r] = scale;
+        double reciprocal = 1 / x.d[r];
+        for (int m = r + 1; m < BLOCK; m++) {
+            double factor = x.d[m] * reciprocal;
+            for (int v = r / LANES; v < VECTORS; v++) own->row[m].v[v] -= factor * x.v[v];
+        }
+        pivots->d[r] = sqrt(reciprocal);
+        for (int v = 0; v < VECTORS; v++) own->row[r].v[v] = x.v[v] * pivots->d[r];
+    }
+}
+
+static void factorise_panels(Panels *p) {
+    for (int t = 0; t < p->size; t++) {
+        int begin = p->start[t], end = p->start[t + 1];
+        Block *own = p->blocks + begin;
+        Row *pivots = p->pivots + p->order[t];
+        factorise_block(own, pivots);
+        for (int r = 0; r < BLOCK; r++)
+            for (Block *b = own + 1; b < p->blocks + end; b++) {
+                vec x[VECTORS];
+                for (int v = 0; v < VECTORS; v++) x[v] = b->row[r].v[v];
+                for (int k = 0; k < r; k++)
+                    for (int v = 0; v < VECTORS; v++) x[v] -= own->row[k].d[r] * b->row[k].v[v];
+                for (int v = 0; v < VECTORS; v++) b->row[r].v[v] = x[v] * pivots->d[r];
+            }
+        for (int a = begin + 1; a < end; a++)
+            for (int b = begin + 1; b < end; b++)
+                if (p->turn[p->partner[a]] <= p->turn[p->partner[b]])
+                    subtract_product(block_of(p, p->partner[a], p->partner[b]), p->blocks + a, p->blocks + b);
+    }
+}
+
+/* Overwrite the loads `x`, one row for each face, with the displacements. */
+static void solve_panels(const Panels *p, Row *x) {
+    for (int t = 0; t < p->size; t++) {
+        const Block *own = p->blocks + p->start[t];
+        const double *pivots = p->pivots[p->order[t]].d;
+        double *y = x[p->order[t]].d;
+        for (int r = 0; r < BLOCK; r++) {
+            double sum = y[r];
+            for (int k = 0; k < r; k++) sum -= own->row[k].d[r] * y[k];
+            y[r] = sum * pivots[r];
+        }
+        for (int b = p->start[t] + 1; b < p->start[t + 1]; b++) {
+            vec sum[VECTORS] = {{0}};
+            for (int r = 0; r < BLOCK; r++)
+                for (int v = 0; v < VECTORS; v++) sum[v] += y[r] * p->blocks[b].row[r].v[v];
+            for (int v = 0; v < VECTORS; v++) x[p->partner[b]].v[v] -= sum[v];
+        }
+    }
+    for (int t = p->size - 1; t >= 0; t--) {
+        const Block *own = p->blocks + p->start[t];
+        const double *pivots = p->pivots[p->order[t]].d;
+        double *y = x[p->order[t]].d;
+        for (int r = BLOCK - 1; r >= 0; r--) {
+            vec known = {0};
+            for (int b = p->start[t] + 1; b < p->start[t + 1]; b++)
+                for (int v = 0; v < VECTORS; v++) known += p->blocks[b].row[r].v[v] * x[p->partner[b]].v[v];
+            double sum = y[r] - ((known[0] + known[1]) + (known[2] + known[3]));
+            for (int k = BLOCK - 1; k > r; k--) sum -= own->row[r].d[k] * y[k];
+            y[r] = sum * pivots[r];
+        }
+    }
+}

@@ -1,0 +1,97 @@
+"""Upper bounds of two constants of the Kuhn simplex, 1 >= x_1 >= ... >= x_dim >= 0.
+
+For every displacement v, and loads f and g that do no work on rigid motions,
+
+    integral of f . v                <= body * |f| * |strain(v)|      (L2 norms on the simplex)
+    mean of g . v over one face      <= side * rms(g) * |strain(v)|.
+
+A conforming eigenvalue solve would give these constants from below, which is the unsafe side. So the simplex is
+cut into m^dim copies of itself. The piecewise linear part of a load is balanced by equilibrium elements, whose
+energy bounds its work by C_h. The rest does no work on the rigid motions of any copy, so the constant itself
+applies to it, scaled by 1/m (body) or 1/sqrt(m) (side). Hence body^2 <= C_h^2 + body^2 / m^2, and likewise for
+the side. docs/theory.md has the steps.
+"""
+
+import itertools
+import math
+from functools import cache
+
+import numpy as np
+import scipy.linalg
+
+from dualfem.equilibrium.fast.reference import ReferenceMacro, reference_macro
+from dualfem.model import mandel
+from dualfem.sampling import polynomials
+from dualfem.sampling.rigid import rigid_motions
+
+
+@cache
+def kuhn_constants(dim: int) -> tuple[float, float]:
+    """The constants `body` and `side`."""
+    cuts = 6 if dim == 2 else 3
+    reference, cells = reference_macro(dim, 2), _copies(dim, cuts)
+    numbers: dict[bytes, int] = {}
+    faces = [
+        [numbers.setdefault(np.delete(cell, j, 0).tobytes(), len(numbers)) for j in range(dim + 1)]
+        for cell in cells
+    ]
+    block, forces = reference.face_size * dim, reference.force_size * dim
+    size, volume = len(numbers) * block, 1 / (math.factorial(dim) * len(cells))
+    stiffness, loading = np.zeros((size, size)), np.zeros((size, len(cells) * forces))
+    held_energy = []
+    for number, (cell, own) in enumerate(zip(cells, faces, strict=True)):
+        rows = (block * np.array(own)[:, None] + np.arange(block)).ravel()
+        matrix, pushes, energy = _condense(reference, (cell[1:] - cell[0]).T / cuts)
+        stiffness[np.ix_(rows, rows)] += matrix
+        loading[rows, number * forces : (number + 1) * forces] = pushes * volume
+        held_energy.append(energy * volume**2)
+
+    corners = np.array([np.frombuffer(key, dtype=cells.dtype).reshape(dim, dim) for key in numbers]) / cuts
+    on_faces = polynomials.resized(_rigid_coefficients(corners), reference.face_size).reshape(size, -1)
+    factor = scipy.linalg.cho_factor(stiffness + on_faces @ on_faces.T * np.trace(stiffness) / size**2)
+
+    energy = scipy.linalg.block_diag(*held_energy) + loading.T @ scipy.linalg.cho_solve(factor, loading)
+    body = _largest(energy, _rigid_coefficients(cells / cuts)) / volume
+    side, padded = (
+        0.0,
+        np.concatenate([np.ones((len(corners), dim, 1)), corners, np.zeros((len(corners), dim, 1))], axis=2),
+    )
+    for j in range(dim + 1):
+        outer = np.flatnonzero(np.all(padded[:, :, j] == padded[:, :, j + 1], axis=1))
+        units = np.eye(size)[:, (block * outer[:, None] + np.arange(dim * dim)).ravel()]
+        energy = units.T @ scipy.linalg.cho_solve(factor, units)
+        side = max(side, _largest(energy, _rigid_coefficients(corners[outer])) / len(outer))
+    return math.sqrt(body / (1 - cuts**-2)), math.sqrt(side / (1 - 1 / cuts))
+
+
+def _copies(dim: int, cuts: int) -> np.ndarray:
+    """The whole-number corners (copies, dim + 1, dim) of Freudenthal's subdivision, in lexical order."""
+    paths = [
+        np.cumsum(np.vstack([np.zeros(dim, int), np.eye(dim, dtype=int)[list(axes)]]), axis=0)
+        for axes in itertools.permutations(range(dim))
+    ]
+    cells = np.array([path + origin for origin in itertools.product(range(cuts), repeat=dim) for path in paths])
+    return cells[np.all(np.diff(cells, axis=2) <= 0, axis=(1, 2))]
+
+
+def _condense(reference: ReferenceMacro, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a unit compliance: the stiffness, and the side forces and energy of body force moments on held sides."""
+    piola, free = mandel.congruence(jacobian), reference.balanced
+    metric = piola.T @ piola / abs(np.linalg.det(jacobian))
+    flexibility = reference.flexibility @ metric[np.triu_indices(len(metric))]
+    tractions = np.kron(np.eye(len(reference.tractions) // reference.dim), jacobian) @ reference.tractions
+    inverse = np.linalg.inv(flexibility[:free, :free])
+    modes = np.vstack([-inverse @ flexibility[:free, free:], np.eye(reference.modes - free)])
+    modes = modes @ np.kron(np.eye(reference.force_size), np.linalg.inv(jacobian))
+    return tractions[:, :free] @ inverse @ tractions[:, :free].T, tractions @ modes, modes.T @ flexibility @ modes
+
+
+def _rigid_coefficients(corners: np.ndarray) -> np.ndarray:
+    """The rigid motions (simplices, linear polynomials, dim, motions) on the simplices `corners`."""
+    return np.einsum("pv,cvir->cpir", polynomials.hat_coefficients(corners.shape[1] - 1), rigid_motions(corners))
+
+
+def _largest(energy: np.ndarray, rigid: np.ndarray) -> float:
+    """The largest `energy` of a load with unit coefficients that is orthogonal to the `rigid` motions."""
+    balanced = scipy.linalg.null_space(rigid.reshape(len(energy), -1).T)
+    return float(np.linalg.eigvalsh(balanced.T @ energy @ balanced)[-1])

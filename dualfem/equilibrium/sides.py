@@ -1,0 +1,157 @@
+"""The global system for the side displacements of hybrid elements."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dualfem.backend import linear
+from dualfem.backend.constrained import ConstrainedSystem, HeldNodes
+from dualfem.backend.linear import Options
+from dualfem.backend.mpi import Route, from_owners, global_indices, owning_ranks
+from dualfem.compatible.solve import nearly_incompressible
+from dualfem.mesh import split
+from dualfem.mesh.domain import Domain
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling import polynomials
+from dualfem.sampling.rigid import Motions, rigid_motions
+
+#: By dimension, the number of unknowns above which conjugate gradients are the default.
+ITERATIVE_FROM = {2: 1_500_000, 3: 60_000}
+
+#: Smoothing on the sides, and a correction by algebraic multigrid among continuous, piecewise linear displacements.
+AUXILIARY_SPACE: Options = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-9,
+    "ksp_max_it": 1000,
+    "pc_type": "mg",
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "vpbjacobi",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "gamg",
+}
+
+
+def count_unknowns(domain: Domain, degree: int) -> int:
+    """The number of side displacement parameters of `degree`, supported ones included."""
+    return int(domain._cells.facet_map.size_global) * polynomials.size(domain.dim - 1, degree) * domain.dim
+
+
+def default_options(problem: Elasticity, degree: int) -> Options:
+    """A factorisation for small systems, and the auxiliary space method for large ones."""
+    limit = ITERATIVE_FROM[problem.domain.dim] * (10 if nearly_incompressible(problem) else 1)
+    return AUXILIARY_SPACE if count_unknowns(problem.domain, degree) > limit else linear.DIRECT
+
+
+class SideSystem:
+    """The assembled stiffness for side displacements of `degree` >= 1. Collective; use it in a `with` block.
+
+    A facet's unknowns are (polynomials, dim), in the basis on its lexically ordered vertices. `matrices` yields
+    the local `facets` (cells, facets of a cell) and the stiffness (cells, unknowns, unknowns) of some cells at a
+    time. `held` lists local facets, and `motions` are the rigid motions that they leave free.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        degree: int,
+        matrices: Iterable[tuple[np.ndarray, np.ndarray]],
+        held: HeldNodes,
+        motions: Motions,
+        options: Options,
+    ) -> None:
+        cells, dim = domain._cells, domain.dim
+        self._cells, self._size = cells, polynomials.size(dim - 1, degree)
+        matrix = linear.create_block_matrix(cells.facet_map, self._size * dim, cells.facets, dim)
+        for facets, values in matrices:
+            linear.add_cell_matrices(matrix, facets, values)
+        matrix.assemble()
+        free = np.zeros((len(motions), cells.facet_map.size_local * self._size, dim))
+        if len(motions):
+            values = motions.at(
+                split.side_corners(cells).reshape(cells.count, cells.facets.shape[1] * dim, dim),
+                np.arange(cells.count),
+            )
+            for mode, at_corners in zip(free, values, strict=True):
+                mode[:] = (self._hats @ self._on_owned(at_corners.reshape(*cells.facets.shape, dim, dim))).reshape(
+                    -1, dim
+                )
+        prepare = partial(self._add_coarse_space, motions.whole_body()) if options["pc_type"] == "mg" else None
+        self._system = ConstrainedSystem(
+            matrix, self._held_nodes(held), free, options, "the side displacements", prepare=prepare
+        )
+
+    @property
+    def iterations(self) -> int:
+        return self._system.iterations
+
+    def solve(self, forces: np.ndarray) -> np.ndarray:
+        """The displacements under `forces`, both (local facets, polynomials, dim). Held directions stay at zero.
+
+        `forces` must already be summed over the ranks.
+        """
+        owned, result = self._cells.facet_map.size_local, np.zeros_like(forces)
+        result[:owned] = self._system.solve(forces[:owned].reshape(-1, forces.shape[2])).reshape(
+            result[:owned].shape
+        )
+        return from_owners(self._cells.facet_map, result)
+
+    def close(self) -> None:
+        self._system.close()
+
+    def __enter__(self) -> "SideSystem":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def _hats(self) -> np.ndarray:
+        """(polynomials, vertices of a facet) the coefficients of the hat functions."""
+        hats = polynomials.hat_coefficients(self._cells.dim - 1)
+        return np.vstack([hats, np.zeros((self._size - len(hats), len(hats)))])
+
+    def _on_owned(self, values: np.ndarray) -> np.ndarray:
+        """`values` (cells, facets of a cell, ...), on which a facet's cells agree, for the owned facets."""
+        cells = self._cells
+        mean = cells.sum_on_facets(values) / cells.cells_anywhere.reshape(-1, *[1] * (values.ndim - 2))
+        return mean[: cells.facet_map.size_local]
+
+    def _held_nodes(self, held: HeldNodes) -> HeldNodes:
+        """Bring each held facet to its owner, which may have none of its cells, as one node a polynomial."""
+        facet_map = self._cells.facet_map
+        route = Route(self._cells.mesh.comm, owning_ranks(facet_map)[held.nodes])
+        facets, first = np.unique(route.send(global_indices(facet_map)[held.nodes]), return_index=True)
+        frames, fixed = (route.send(each)[first].repeat(self._size, axis=0) for each in (held.frames, held.fixed))
+        nodes = (facets - facet_map.local_range[0])[:, None] * self._size + np.arange(self._size)
+        return HeldNodes(nodes.ravel(), frames, fixed)
+
+    def _add_coarse_space(self, rigid: Motions, pc: Any, system: ConstrainedSystem) -> None:
+        cells, dim, comm = self._cells, self._cells.dim, self._cells.mesh.comm
+        vertices = cells.vertices[np.arange(cells.count)[:, None, None], split.side_positions(cells)]
+        numbers = self._on_owned(global_indices(cells.vertex_map)[vertices].astype(float)).astype(np.int64)
+        weights = np.tile(np.einsum("pv,ij->pivj", self._hats, np.eye(dim)), (len(numbers), 1, 1, 1))
+        weights = system.to_frames(weights) * ~system.removed[:, :, None, None]
+        columns = (
+            (dim * numbers[:, :, None] + np.arange(dim)).reshape(-1, dim * dim).repeat(self._size * dim, axis=0)
+        )
+        owned = cells.vertex_map.size_local
+        transfer = linear.sparse_rows(comm, columns, weights.reshape(-1, dim * dim), owned * dim, dim)
+
+        fine = pc.getOperators()[1]
+        fine.setVariableBlockSizes(np.full(len(numbers), self._size * dim, dtype=PETSc.IntType))
+        coarse = fine.ptap(transfer)
+        coarse.setOption(PETSc.Mat.Option.SPD, True)
+        linear.stiffen_diagonal(coarse)
+        points = (cells.vertex_coordinates()[:owned] - rigid.centres[0]) / rigid.lengths[0]
+        linear.attach_rigid_modes(coarse, np.moveaxis(rigid_motions(points), 2, 0).reshape(len(rigid), owned * dim))
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, transfer)
+        pc.getMGCoarseSolve().setOperators(coarse)
+        pc.setFromOptions()
+        transfer.destroy()
+        coarse.destroy()

@@ -1,0 +1,109 @@
+"""The hypotheses of the guarantee. Each check returns a sentence for each one that fails, alike on all ranks."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dualfem.backend.mpi import collective, largest
+from dualfem.compatible.traces import CellValues
+from dualfem.equilibrium.data import held_value, project_on_sides
+from dualfem.mesh.curved import is_curved
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling import polynomials
+from dualfem.sampling.rigid import free_motions
+from dualfem.sampling.supports import held_sides
+
+#: A measured defect of equilibrium counts as round-off up to this fraction of the stress.
+DEFECT_LIMIT = 1e-10
+
+#: A gap at a support counts as round-off up to this fraction of the largest displacement.
+GAP_LIMIT = 1e-12
+
+
+def support_caveats(problem: Elasticity, displacement: Any, values: CellValues | None = None) -> list[str]:
+    """Whether the Function `displacement` meets the supports on every facet. Collective."""
+    comm, cells = problem.domain.comm, problem.domain._cells
+    values = values or CellValues(cells, displacement)
+    size, caveats = largest(comm, np.abs(displacement.x.array)), []
+    for held in held_sides(problem):
+        name = held.term.name
+        with collective(comm):
+            wanted = project_on_sides(cells, held_value(held.term), name, held.sides, values.degree)
+        found = values.on_sides(held.sides)
+        gaps = np.linalg.norm(
+            (found - polynomials.resized(wanted.coefficients, found.shape[1])) @ held.projectors, axis=(1, 2)
+        )
+        allowed = np.full(len(gaps), GAP_LIMIT * size)
+        if held.term.axes is None:
+            # The normal of a small facet is only as certain as the coordinates of its vertices.
+            corners = cells.side_corners(held.sides)
+            longest = np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
+            width = np.linalg.norm(cells.side_normals(held.sides), axis=1) / longest ** (cells.dim - 2)
+            allowed += 16 * np.finfo(float).eps * size * np.abs(corners).max(axis=(1, 2)) / width
+        beyond = largest(comm, wanted.remainder[wanted.remainder > allowed])
+        gap = largest(comm, gaps[gaps > allowed])
+        if beyond:
+            caveats.append(
+                f"The displacement that {name} prescribes is no polynomial of degree {values.degree} on its facets "
+                f"(they differ by up to {beyond:.1e}), so the computed displacement cannot meet it. Raise the degree, "
+                "or prescribe a polynomial."
+            )
+        if gap > 10 * beyond:
+            caveats.append(
+                f"The displacement breaks the support {name} by up to {gap:.1e}, where its largest value is "
+                f"{size:.1e}. Set the supported values exactly after the solve, or correct the problem's supports."
+            )
+        caveats += quadrature_caveats(problem, [] if wanted.resolved.all() else [name])
+    return caveats
+
+
+def point_caveats(problem: Elasticity) -> list[str]:
+    """Whether the point supports do no more than remove free rigid motions. Collective."""
+    if not problem._point_supports:
+        return []
+    owned = problem.domain._cells.vertex_map.size_local
+    held = {
+        (v, axis)
+        for term in problem._point_supports
+        for v in term.entities[term.entities < owned]
+        for axis in term.axes or []
+    }
+    removed = len(free_motions(problem, with_points=False)) - len(free_motions(problem, with_points=True))
+    if problem.domain.comm.allreduce(len(held)) <= removed:
+        return []
+    names = ", ".join(term.name for term in problem._point_supports)
+    return [
+        f"The point supports ({names}) hold more than the free rigid motions, so they can carry force, which has "
+        "infinite energy. The bound is for the body without them. Hold a small boundary in their place."
+    ]
+
+
+def curvature_caveats(problem: Elasticity) -> list[str]:
+    """Whether the mesh is the body, and not an approximation of a curved one. Collective."""
+    if not is_curved(problem.domain):
+        return []
+    return [
+        "The boundary is curved. The bound holds for the straight-sided body with the same vertices, and leaves out "
+        "the error of the geometry."
+    ]
+
+
+def quadrature_caveats(problem: Elasticity, unresolved: Iterable[str]) -> list[str]:
+    """A sentence for each value that some rank names as `unresolved`. Collective."""
+    names = sorted({name for theirs in problem.domain.comm.allgather(list(unresolved)) for name in theirs})
+    return [
+        f"The value of {name} could not be integrated with certainty: it jumps or is singular within a cell, or varies "
+        "too fast for the mesh. Make the mesh follow its jumps, or refine it there."
+        for name in names
+    ]
+
+
+def defect_caveats(defect: float, scale: float) -> list[str]:
+    """Whether the measured `defect` of equilibrium is round-off beside stresses of the size `scale`."""
+    if defect <= DEFECT_LIMIT * scale:
+        return []
+    return [
+        f"The stress misses equilibrium by {defect / scale if scale else np.inf:.1e} of its size, which is more than "
+        "round-off. Check that the loads on a free body balance exactly, and that no cell is nearly flat."
+    ]

@@ -1,0 +1,90 @@
+"""The dual pair of the fast route."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from dualfem.backend.mpi import total
+from dualfem.compatible.solve import CompatibleSolution
+from dualfem.equilibrium.fast.balanced import Balanced
+from dualfem.equilibrium.fast.kinematics import Kinematics
+from dualfem.equilibrium.fast.leftovers import oscillation_of, strain_leftover
+from dualfem.estimators import hypotheses
+
+
+class MacroPair:
+    """A `DualPair` from a displacement's `kinematics` and a `balanced` stress. Collective.
+
+    `sides` (cells, faces, polynomials, dim) are the side displacements of the global route, if it was taken.
+    """
+
+    def __init__(self, kinematics: Kinematics, balanced: Balanced, sides: np.ndarray | None = None) -> None:
+        loading = balanced.loading
+        self.problem, self.method = loading.problem, "patch" if sides is None else "global"
+        self._kinematics, self._balanced, self._loading = kinematics, balanced, loading
+        self._elements, self._comm = loading.elements, self.problem.domain.comm
+        root = math.sqrt(self.problem.thickness)
+
+        self.gap = root * np.sqrt(self._elements.products(self._difference))
+        self.oscillation = root * oscillation_of(loading)
+        self._leftover = root * strain_leftover(loading)
+        self._stress_squared = (root * kinematics.norm) ** 2
+        self.compatible = CompatibleSolution.of(self.problem, kinematics.displacement, self._stress_squared / 2)
+        self.equilibrium = balanced.solution(
+            partial(kinematics.on_facets, loading) if sides is None else lambda: sides
+        )
+        self.round_off = root * (balanced.defect + 1e-13 * balanced.scale + self._strain_noise())
+
+        fields = loading.body_force, loading.initial_strain, loading.tractions.field
+        self.caveats = (
+            *hypotheses.support_caveats(self.problem, kinematics.displacement, kinematics.values),
+            *hypotheses.quadrature_caveats(self.problem, [name for field in fields for name in field.unresolved]),
+            *hypotheses.defect_caveats(balanced.defect, balanced.scale),
+        )
+
+    def gap_product(self, other: "MacroPair") -> float:
+        return self._sum(self._elements.products(self._difference, other._difference))
+
+    def stress_work(self, other: "MacroPair") -> float:
+        return self._integral(self._kinematics.stress, other._kinematics.strain, self._elements.frames.volume)
+
+    def load_work(self, other: "MacroPair") -> float:
+        loading, theirs, cells = self._loading, other._kinematics, self.problem.domain._cells
+        loads = loading.tractions
+        areas = loads.areas * cells.cells_here[loads.facets] / cells.cells_anywhere[loads.facets]
+        on_sides = self._integral(loads.field.coefficients, theirs.values.on_sides(loads.sides), areas)
+        return on_sides + self._integral(
+            loading.body_force.coefficients, theirs.coefficients, self._elements.frames.volume
+        )
+
+    def initial_strain_work(self, other: "MacroPair") -> tuple[float, float]:
+        if not self.problem._initial_strains:
+            return 0.0, 0.0
+        strain = self._loading.initial_strain.coefficients
+        work = self._integral(strain, other._kinematics.stress, self._elements.frames.volume)
+        return work, total(self._comm, self._leftover * other._leftover)
+
+    def middle_norm(self) -> float:
+        squares = 4 * self.equilibrium.strain_energy + 2 * self._stress_squared - total(self._comm, self.gap**2)
+        return math.sqrt(max(squares, 0)) / 2
+
+    @property
+    def _difference(self) -> tuple[np.ndarray, np.ndarray | None]:
+        return self._balanced.modes - self._kinematics.modes, self._kinematics.excess
+
+    def _strain_noise(self) -> float:
+        """The energy norm of the strain that rounding the displacement to double precision can cause."""
+        elements, means = self._elements, self._kinematics.coefficients[:, 0]
+        stiffest = np.linalg.eigvalsh(elements.stiffnesses)[:, -1][elements.material]
+        slopes = np.einsum("cij,cij->c", elements.frames.inverse, elements.frames.inverse)
+        squares = np.einsum("ci,ci->c", means, means) * slopes * stiffest * elements.frames.volume
+        return 8 * np.finfo(float).eps * self._kinematics.values.degree * math.sqrt(total(self._comm, squares))
+
+    def _integral(self, first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> float:
+        """The integral of the product of two fields (simplices, polynomials, components)."""
+        common = min(first.shape[1], second.shape[1])
+        return self._sum(np.einsum("cpi,cpi->c", first[:, :common], second[:, :common]) * sizes)
+
+    def _sum(self, values: np.ndarray) -> float:
+        return self.problem.thickness * total(self._comm, values)
