@@ -85,14 +85,15 @@ def _add_colour_bar(axes: Any, scene: Scene, colours: Any) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.tick_params(labelsize=9, length=2.5, width=0.6)
     bar.outline.set_visible(False)
-    ends = " to ".join(number_label(float(f"{value:.4g}")) for value in (low, high))
+    round_off = 1e-12 * max(-low, high)
+    ends = " to ".join(number_label(float(f"{value:.4g}") * (abs(value) > round_off)) for value in (low, high))
     bar.set_label(f"{scene.label}: {ends}" + " on the surface" * scene.solid)
 
 
 def _add_marks(axes: Any, scene: Scene) -> None:
     for mark in scene.marks:
-        lines = list(mark.lines[:, :, :2])
-        axes.add_collection(LineCollection(lines, colors=mark.colour, linewidths=3.5, capstyle="round", zorder=3))
+        lines, width = list(mark.lines[:, :, :2]), 1.8 if scene.solid else 3.5
+        axes.add_collection(LineCollection(lines, colors=mark.colour, linewidths=width, capstyle="round", zorder=3))
         axes.plot(
             *mark.dots[:, :2].T, "o", color=mark.colour, markeredgecolor="white", ms=9, clip_on=False, zorder=4
         )

@@ -16,7 +16,7 @@ HIGHEST_DEGREE = 10
 
 @dataclass(frozen=True)
 class Nodes:
-    """The nodes of `degree` in some owned `cells` (cells,) of `mesh`, in Basix's order. Degree 0 is the centre."""
+    """The nodes of `degree` in some owned `cells` (cells,) of `mesh`, in Basix's order."""
 
     mesh: Any
     cells: np.ndarray

@@ -15,8 +15,8 @@ from matplotlib.colors import to_rgba
 
 from dualfem.output.scene import Lines, Scene
 
-#: The direction (3,) towards the light, and the share of the brightness that depends on it.
-LIGHT, DIFFUSE = np.array([-0.3, 0.6, 0.74]), 0.38
+#: The direction (3,) towards the light, and the brightness without it and from it.
+LIGHT, AMBIENT, DIFFUSE = np.array([-0.15, 0.45, 0.88]), 0.74, 0.3
 #: Pixels an inch at which PyVista renders. Matplotlib scales that down, which smooths the lines.
 RENDER_DPI = 320
 
@@ -66,7 +66,7 @@ def paint_with_pyvista(axes: Any, scene: Scene, shades: np.ndarray, colour_map: 
         plotter.disable_anti_aliasing()
         plotter.add_light(pyvista.Light(position=LIGHT, light_type="scene light"))
         colouring = {"scalars": shades.ravel(), "cmap": colour_map, "n_colors": colour_map.N, "clim": (0, 1)}
-        lighting = {"lighting": scene.solid, "ambient": 1.04 - DIFFUSE, "diffuse": DIFFUSE, "specular": 0}
+        lighting = {"lighting": scene.solid, "ambient": AMBIENT, "diffuse": DIFFUSE, "specular": 0}
         plotter.add_mesh(body, preference="point", show_scalar_bar=False, **colouring, **lighting)
         for group, lift in ((scene.ghost, -2e-3), (scene.lines, 1e-3)):
             for order, lines in enumerate(group):
@@ -100,7 +100,7 @@ def paint_with_matplotlib(axes: Any, scene: Scene, shades: np.ndarray, colour_ma
         return
     normals = scene.normals().reshape(-1, 3)
     facing = np.maximum(normals @ LIGHT, 0) / np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)
-    fills[:, :3] *= 1 - DIFFUSE + DIFFUSE * np.minimum(facing, 1)[:, None]
+    fills[:, :3] *= np.minimum(AMBIENT + DIFFUSE * facing, 1)[:, None]
     shapes, colours, widths, depths = (
         [corners],
         [fills],

@@ -56,13 +56,13 @@ class Stage:
             facets = domain.facets(boundaries) if boundaries else np.zeros(0, dtype=int)
             dots = cells.corners[np.isin(cells.vertices, domain.vertices(points) if points else [])]
             dots = np.concatenate([dots, positions])
-            lines = np.zeros((0, 2, 2))
-            if domain.dim == 2:
-                lines = cells.side_corners(cells.sides(facets))
-            else:
+            lines = self._seen(cells.side_corners(cells.sides(facets)))
+            if domain.dim == 3:
+                # The border shows through the body, so a place at the back can be seen too.
+                lines = _border(lines)
                 values[np.isin(surface.facets(), facets)] = len(colours)
                 colours.append(colour)
-            marks.append(Mark(label, colour, self._seen(lines), self._seen(dots)))
+            marks.append(Mark(label, colour, lines, self._seen(dots)))
         points = surface.points()
         values = np.broadcast_to(values[:, None], points.shape[:2])
         title = "Mesh" if self._subject.problem is None else "Mesh, supports and loads"
@@ -171,6 +171,14 @@ class Stage:
                 else:
                     places.append((f"{kind}: {wording.place(where)}", colour, names_in(where), nowhere))
         return places
+
+
+def _border(triangles: np.ndarray) -> np.ndarray:
+    """The edges (edges, 2, 3) that belong to just one of the distinct `triangles` (triangles, 3, 3)."""
+    points, numbers = np.unique(triangles.reshape(-1, 3), axis=0, return_inverse=True)
+    corners = np.unique(np.sort(numbers.reshape(-1, 3), axis=1), axis=0)
+    edges, counts = np.unique(corners[:, [[0, 1], [0, 2], [1, 2]]].reshape(-1, 2), axis=0, return_counts=True)
+    return points[edges[counts == 1]]
 
 
 def _named(names: list[Name]) -> list[Name]:

@@ -3,8 +3,10 @@
 DOLFINx's VTK writer makes a text file for each rank, and its binary writer needs ParaView's ADIOS2 reader.
 """
 
+import fcntl
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
@@ -74,6 +76,9 @@ def write_vtu(
 
     with replacing(comm, path) as draft, collective(comm, f"Cannot write to {path}"), draft.open("r+b") as file:
         for position, block in blocks.items():
+            # NFS keeps the writes of several nodes to one file apart only under locks. Lustre may have none.
+            with suppress(OSError):
+                fcntl.lockf(file, fcntl.LOCK_EX, len(block), len(head) + position)
             file.seek(len(head) + position)
             file.write(block)
     return path
