@@ -5,7 +5,8 @@ whether a load really is a polynomial.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 
 from dualfem.backend.errors import DualFemError
+from dualfem.sampling.fields import field_degree, field_values
 
 #: The operations, by the name of their UFL class.
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -62,38 +64,57 @@ class Formula:
     def is_zero(self) -> bool:
         return all(self.steps[step] == ("number", 0.0) for step in self.outputs)
 
-    def __call__(self, points: np.ndarray, cells: np.ndarray, normals: np.ndarray | None = None) -> np.ndarray:
+    def __call__(
+        self,
+        points: np.ndarray,
+        cells: np.ndarray,
+        normals: np.ndarray | None = None,
+        decisions: Mapping[int, np.ndarray] | None = None,
+    ) -> np.ndarray:
         """The values (items, points, components) at `points` (items, points, dim).
 
-        Item i lies in the local cell `cells[i]`, and on a facet with the unit normal `normals[i]`.
+        Item i lies in the local cell `cells[i]`, and on a facet with the unit normal `normals[i]`. `decisions`
+        overrides comparisons, by step and item: 1 is true, -1 false, and 0 leaves it to each point.
         """
-        fields = [self._field_values(field, points, cells) for field in self.fields]
-        values: list[Any] = []
+        fields = [field_values(field, points, cells) for field in self.fields]
+        values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
-            for kind, *arguments in self.steps:
+            for step, (kind, *arguments) in enumerate(self.steps):
                 if kind == "number":
-                    values.append(np.float64(arguments[0]))
+                    value = np.float64(arguments[0])
                 elif kind == "x":
-                    values.append(points[..., arguments[0]])
+                    value = points[..., arguments[0]]
                 elif kind == "field":
-                    values.append(fields[arguments[0]][..., arguments[1]])
+                    value = fields[arguments[0]][..., arguments[1]]
                 elif kind == "normal":
-                    if normals is None:
-                        raise DualFemError(f"The value of {self.name} uses the facet normal away from facets.")
-                    values.append(normals[:, None, arguments[0]])
+                    value = self.require_normals(normals)[:, None, arguments[0]]
                 else:
-                    values.append(OPERATIONS[kind](*(values[step] for step in arguments)))
+                    value = OPERATIONS[kind](*(values[each] for each in arguments))
+                if decisions and step in decisions:
+                    value = np.where(decisions[step][:, None] == 0, value, decisions[step][:, None] > 0)
+                values[step] = value
+                for finished in self.last_used[step]:
+                    del values[finished]
         result = np.empty((*points.shape[:2], len(self.outputs)))
         for component, step in enumerate(self.outputs):
             result[..., component] = values[step]
         return result
 
-    @staticmethod
-    def _field_values(field: Any, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        x = np.zeros((points.shape[0] * points.shape[1], 3))
-        x[:, : points.shape[2]] = points.reshape(-1, points.shape[2])
-        values = field.eval(x, np.repeat(cells, points.shape[1]).astype(np.int32)) if len(x) else x[:, :0]
-        return values.reshape(*points.shape[:2], int(np.prod(field.ufl_shape)))
+    @cached_property
+    def last_used(self) -> list[list[int]]:
+        """For each step, the earlier steps that nothing needs after it."""
+        steps = enumerate(self.steps)
+        last = {each: step for step, (kind, *arguments) in steps if kind in OPERATIONS for each in arguments}
+        result: list[list[int]] = [[] for _ in self.steps]
+        for each in last.keys() - set(self.outputs):
+            result[last[each]].append(each)
+        return result
+
+    def require_normals(self, normals: np.ndarray | None) -> np.ndarray:
+        """`normals`, for a step that needs them."""
+        if normals is None:
+            raise DualFemError(f"The value of {self.name} uses the facet normal away from facets.")
+        return normals
 
     def _lower(self, node: Any, part: tuple[int, ...], indices: dict[int, int]) -> int:
         """The step of the component `part` of `node`, with its free indices set to `indices`."""
@@ -164,10 +185,7 @@ class Formula:
 
     def _degree(self, kind: str, arguments: tuple[Any, ...]) -> int | None:
         if kind == "field":
-            space = self.fields[arguments[0]].function_space
-            element, straight = space.ufl_element(), space.ufl_domain().is_piecewise_linear_simplex_domain()
-            plain = not element.is_quadrature and element.polyset_type.name == "standard"
-            return int(element.embedded_superdegree) if straight and plain else None
+            return field_degree(self.fields[arguments[0]])
         if kind not in OPERATIONS:
             return int(kind == "x")
         degrees = [degree for step in arguments if (degree := self.degrees[step]) is not None]

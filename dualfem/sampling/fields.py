@@ -1,0 +1,44 @@
+"""The values of a dolfinx Function at points of known cells."""
+
+from typing import Any
+
+import numpy as np
+
+from dualfem.backend import compat
+
+
+def field_degree(field: Any) -> int | None:
+    """The degree of a Function in each cell, or None if it is no polynomial in x there."""
+    space = field.function_space
+    element = space.ufl_element()
+    if element.is_quadrature or element.polyset_type.name != "standard":
+        return None
+    degree = int(element.embedded_superdegree)
+    return degree if degree == 0 or space.ufl_domain().is_piecewise_linear_simplex_domain() else None
+
+
+def field_values(field: Any, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The values (items, points, components) at `points` (items, points, dim) of the local `cells` (items,)."""
+    space, (items, count, dim) = field.function_space, points.shape
+    width, degree = int(np.prod(field.ufl_shape)), field_degree(field)
+    if items * count == 0:
+        return np.zeros((items, count, width))
+    if degree is None or not _is_nodal(space, width):
+        x = np.zeros((items * count, 3))
+        x[:, :dim] = points.reshape(-1, dim)
+        return field.eval(x, np.repeat(cells, count).astype(np.int32)).reshape(items, count, width)
+    nodal = field.x.array.reshape(-1, width)[space.dofmap.list[cells]]
+    if degree == 0:
+        return np.broadcast_to(nodal, (items, count, width))
+    corners = space.mesh.geometry.x[compat.geometry_dofmap(space.mesh)[cells], :dim]
+    local = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    table = space.element.basix_element.tabulate(0, local.reshape(-1, dim))
+    return table.reshape(items, count, -1) @ nodal
+
+
+def _is_nodal(space: Any, width: int) -> bool:
+    """Whether each component is a plain combination of one scalar basis, with the components side by side."""
+    element = space.ufl_element()
+    if element.is_mixed or element.is_symmetric or len(space.component()) or space.dofmap.bs != width:
+        return False
+    return element.family_name == "P" and not space.element.needs_dof_transformations
