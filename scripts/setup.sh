@@ -66,4 +66,4 @@ pip_install() {
 }
 pip_install --only-binary :all: --requirement requirements.lock ||
     fail "The install failed. The wheels need a network and glibc 2.34 or newer; docs/install.md has other ways."
-pip_install --no-build-isolation --editable .
+[ "${1:-}" = --dependencies-only ] || pip_install --no-build-isolation --editable .

@@ -67,7 +67,8 @@ def _colour_scale(scene: Scene, limits: tuple[float, float] | None) -> Any:
     bulk = np.quantile(values, [PEAK_AREA, 1 - PEAK_AREA], weights=areas, method="inverted_cdf")
     if 0 < 1.5 * (bulk[1] - bulk[0]) < high - low:
         low, high = low if low >= 0 else bulk[0], high if high <= 0 else bulk[1]
-    if scene.centred and low < 0 < high:
+    if min(-low, high) > 0.1 * max(-low, high):
+        # The values change sign, so zero gets the pale middle of the scale.
         low, high = -max(-low, high), max(-low, high)
     return Normalize(low, high)
 

@@ -39,6 +39,8 @@ class Nodes:
         """(cells, nodes, dim)."""
         geometry = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         table = geometry.tabulate(0, self.element.points)[0, :, :, 0]
+        # Without round-off in its zeros and ones, neighbours agree on their vertices to the last bit.
+        table = np.where(np.abs(table - table.round()) < 1e-14, table.round(), table)
         return table @ self.mesh.geometry.x[compat.geometry_dofmap(self.mesh)[self.cells], : self.mesh.geometry.dim]
 
     def values(self, field: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 
 from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
+from dualfem.estimators.dual import Analysis
 from dualfem.output import statement, wording
 from dualfem.output.convergence import plot_convergence
 from dualfem.output.figures import Picture
@@ -75,7 +76,12 @@ def write_report(run: Any, path: str | PathLike[str], *, title: str = "Error ana
 
 
 def _hypotheses(result: Any) -> list[Markup]:
-    if wording.is_guaranteed(result):
+    if wording.is_guaranteed(result) and not (isinstance(result, Analysis) or wording.is_goal(result)):
+        opening = [
+            tag("h2", "What is guaranteed"),
+            tag("p", "The estimator that was used declares its value an upper bound, under its own hypotheses."),
+        ]
+    elif wording.is_guaranteed(result):
         opening = [
             tag("h2", "What is guaranteed"),
             tag(

@@ -33,7 +33,6 @@ class Scene:
         triangles: (triangles of a face, 3) lattice points.
         values: (faces, lattice) what the colours show.
         colours: the name of a Matplotlib colour map, or one colour for each of the values 0, 1, ...
-        centred: whether zero stands in the middle of the colour scale, if the values change sign.
         solid: whether the body is 3D, and so is shaded.
         lines: drawn on the faces. `ghost` is drawn behind them.
     """
@@ -47,7 +46,6 @@ class Scene:
     notes: list[str]
     label: str = ""
     logarithmic: bool = False
-    centred: bool = False
     lines: list[Lines] = field(default_factory=list)
     ghost: list[Lines] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)

@@ -97,7 +97,7 @@ class Stage:
             "title": f"{kind} {name}".strip().capitalize(),
             "label": label + " (in plane)" * (not whole),
         }
-        words |= {"colours": _FIELD_COLOURS, "centred": True}
+        words["colours"] = _FIELD_COLOURS
         if name != "displacement":
             return self._scene(surface, surface.points(), shown, **words)
         scale = self._telling_scale(values) if scale is None else scale

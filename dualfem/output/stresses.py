@@ -75,9 +75,11 @@ def _at_nodes(value: Any, domain: Domain, nodes: Nodes, parents: np.ndarray, cho
 
     It goes through a Function, because the cells may be the parts of macro-elements.
     """
+    if not isinstance(value, ufl.core.expr.Expr) or not ufl.domain.extract_domains(value):
+        return np.full((chosen.sum(), nodes.element.dim), float(value))
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", max(nodes.degree, 2)))
     function = dolfinx.fem.Function(space)
-    expression = dolfinx.fem.Expression(ufl.as_ufl(value), space.element.interpolation_points, domain.comm)
+    expression = dolfinx.fem.Expression(value, space.element.interpolation_points, domain.comm)
     function.interpolate(expression)
     x = padded(nodes.coordinates()[chosen], 1)
     return function.eval(x.reshape(-1, 3), np.repeat(parents[chosen], x.shape[1])).reshape(x.shape[:2])

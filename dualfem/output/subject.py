@@ -59,7 +59,7 @@ class Subject:
 
     def recovered(self, name: str) -> Any:
         """The field `name` that an estimator made from the solution, or None. Collective."""
-        field = getattr(self.result, name, None)
+        field = None if self.result is self.solution else getattr(self.result, name, None)
         return None if field is self.solved(name) else field
 
     def parents(self, mesh: Any) -> np.ndarray | None:

@@ -21,7 +21,7 @@ def interval(lower: float, upper: float) -> tuple[str, str]:
     """The ends of an interval rounded outwards, with enough digits to tell them apart."""
     with np.errstate(all="ignore"):
         common = np.log10(np.float64(max(abs(lower), abs(upper))) / (upper - lower))
-    digits = int(np.clip(np.nan_to_num(common) + 3, 4, 15))
+    digits = int(np.clip(np.nan_to_num(common) + 4, 4, 15))
     return _rounded(lower, digits, ROUND_FLOOR), _rounded(upper, digits, ROUND_CEILING)
 
 

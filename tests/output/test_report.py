@@ -1,0 +1,74 @@
+"""The HTML report says what the result says, and holds nothing but itself."""
+
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from cases import SQUARE_CANTILEVER_ENERGY, box
+
+import dualfem as df
+from dualfem.output import wording
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+    def numbers(self, sentence):
+        return [
+            float(number) for number in re.search(sentence.replace("#", r"(-?[\d.e+-]*\d)"), self.text).groups()
+        ]
+
+
+@pytest.mark.mpi
+def test_a_guaranteed_run(run, shared_path):
+    page = Page(df.write_report(run, shared_path / "report.html"))
+    [percent] = page.numbers("Guaranteed: the error is at most #%")
+    assert 100 * run.final.relative_error <= percent <= 101 * run.final.relative_error
+    lower, upper = page.numbers("strain energy lies between # and #")
+    assert lower <= SQUARE_CANTILEVER_ENERGY <= upper
+    for text in ("run met its tolerance", "Isotropic(E=1, nu=0.3)", 'Fixed(where="x0")', "DOLFINx 0."):
+        assert text in page.text
+    assert len(page.addresses) == 5 and all(each.startswith("data:image/png;") for each in page.addresses)
+
+
+def test_a_goal_that_was_not_met(goal_run, shared_path):
+    page = Page(df.write_report(goal_run, shared_path / "report"))
+    lower, upper = page.numbers("Guaranteed: the exact value lies between # and #")
+    assert lower <= goal_run.final.lower and goal_run.final.upper <= upper
+    assert "did not meet its tolerance" in page.text and "MeanDisplacement" in page.text
+
+
+def test_an_estimate_claims_nothing_and_names_stay_text(shared_path):
+    name = "<em>R&D</em> 'côté'"
+    domain = df.Domain(box(2, 2).mesh, {name: lambda x: np.isclose(x[0], 0)})
+    loads = [df.BodyForce(lambda x: (0, -x[0]))]
+    problem = df.Elasticity(domain, df.Isotropic(E=1, nu=0.3), "stress", None, [df.Fixed(name)], loads)
+    result = df.estimate(problem, df.solve_compatible(problem), estimator=df.Residual())
+    page = Page(df.write_report(result, shared_path / "report.html", title=f"</title>{name}"))
+    assert "em" not in page.tags and page.text.count(name) == 3
+    assert "Not guaranteed" in page.text and result.caveats[0] in page.text and "at most" not in page.text
+    assert "x[0]" in page.text and "lambda" not in page.text
+    with pytest.raises(df.DualFemError, match="needs an error bound"):
+        df.write_report(result.solution, shared_path / "none.html")
+
+
+def test_printed_bounds_are_still_bounds():
+    rng = np.random.default_rng(0)
+    for centre, width in rng.standard_normal((500, 2)) * 10.0 ** rng.integers(-12, 12, (500, 2)):
+        lower, upper = centre - abs(width), centre + abs(width)
+        printed = [float(end) for end in wording.interval(lower, upper)]
+        assert printed[0] <= lower and upper <= printed[1]
+        assert printed[1] - printed[0] <= 1.03 * (upper - lower) + 3e-14 * abs(centre)
+        assert abs(width) <= float(wording.above(abs(width))) <= 1.01 * abs(width)
+    assert wording.interval(0, 0) == ("0", "0") and wording.interval(1, np.inf) == ("1", "inf")
