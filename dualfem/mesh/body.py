@@ -9,7 +9,7 @@ from dualfem.backend.errors import DualFemError
 from dualfem.mesh.build import SHAPES, Groups, MeshArrays
 from dualfem.mesh.cracks import crack_notes
 from dualfem.mesh.domain import Name
-from dualfem.mesh.formats.contents import QUADRILATERAL, Block, Contents, Numbering, Shape
+from dualfem.mesh.formats.contents import QUADRILATERAL, SIDES, Block, Contents, Numbering, Shape
 from dualfem.mesh.quality import point_text
 from dualfem.mesh.simplices import (
     curved_midpoints,
@@ -165,6 +165,24 @@ class _Mesh:
         listed = np.concatenate(pieces)
         return find_rows(self.facets, listed[without_repeats(listed)])
 
+    def facets_between(self, nodes: np.ndarray) -> np.ndarray:
+        """The outer facets in sides of elements that have all their nodes among `nodes`.
+
+        There are none unless they reach all of its vertices, so that a support there never drops a node.
+        """
+        chosen = np.isin(np.arange(len(self.points)), nodes)
+        vertices = np.flatnonzero(chosen & (np.bincount(self.cells.ravel(), minlength=len(chosen)) > 0))
+        sides = []
+        for block in self._blocks:
+            shape, near = block.shape, block.nodes[chosen[block.vertices].sum(axis=1) >= self.dim]
+            with_middles = near.shape[1] > shape.num_vertices and np.count_nonzero(chosen) > len(vertices)
+            for side in shape.faces or shape.edges:
+                middles = [shape.num_vertices + i for i, edge in enumerate(shape.edges) if set(edge) <= set(side)]
+                inside = chosen[near[:, [*side, *(middles if with_middles else [])]]].all(axis=1)
+                sides.append(Block(SIDES[len(side)], near[inside][:, side]))
+        rows = self.outer[np.isin(self.outer, self.facets_of(sides))]
+        return rows if np.isin(vertices, self.facets[rows]).all() else rows[:0]
+
 
 def _groups(contents: Contents, mesh: _Mesh) -> tuple[Groups, dict[Name, str]]:
     # Members are first rows of the flattened facets, cells or vertices of all cells.
@@ -190,7 +208,7 @@ def _groups(contents: Contents, mesh: _Mesh) -> tuple[Groups, dict[Name, str]]:
             else:
                 left_out[name] = "its points are no vertices of the body's cells"
             if name in contents.node_sets and (mesh.dim - 1, name) not in contents.groups:
-                between = mesh.outer[np.isin(mesh.facets[mesh.outer], nodes).all(axis=1)]
+                between = mesh.facets_between(nodes)
                 found["boundary"] |= {name: between} if len(between) else {}
         else:
             left_out[name] = "it is a group of lines in a solid, where only faces, cells and points can be named"

@@ -36,9 +36,9 @@ def crack_notes(points: np.ndarray, facets: np.ndarray) -> list[str]:
 
 
 def _twinned(corners: np.ndarray, shortest: np.ndarray) -> np.ndarray:
-    """(facets,) whether another facet has the same centre."""
-    centres = corners.mean(axis=1)
-    return KDTree(centres).query(centres, k=2)[0][:, 1] <= TOUCHING * shortest
+    """(facets,) whether another facet has the same centre and size."""
+    marks = np.column_stack([corners.mean(axis=1), shortest])
+    return KDTree(marks).query(marks, k=2)[0][:, 1] <= TOUCHING * shortest
 
 
 def _lying_on_others(corners: np.ndarray, shortest: np.ndarray) -> np.ndarray:

@@ -1,13 +1,15 @@
 """Checks that a mesh describes a body at all."""
 
+import itertools
 from typing import Any
 
+import basix
 import dolfinx
 import numpy as np
 
 from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
-from dualfem.backend.mpi import collective
+from dualfem.backend.mpi import collective, global_indices
 from dualfem.mesh.cells import Cells
 from dualfem.mesh.jacobians import JacobianBounds
 
@@ -48,16 +50,22 @@ def check_cells(cells: Cells) -> None:
             raise DualFemError("The mesh has coordinates that are not finite. Repair or regenerate it.")
         _refuse(cells, _degenerate(cells), "is degenerate: it has no area or volume, or it is not convex")
         _refuse(cells, (cells.cells_anywhere > 2)[cells.facets].any(axis=1), "has a facet of three or more cells")
-    # The outward normals of a facet's two cells cancel, unless both cells lie on the same side of it.
-    per_cell = cells.facets.shape[1]
-    sides = np.stack(np.divmod(np.arange(cells.facets.size), per_cell), axis=1)
-    normals = cells.side_normals(sides).reshape(cells.count, per_cell, cells.dim)
-    left = np.einsum("cfi,cfi->cf", cells.sum_on_facets(normals)[cells.facets], normals)
-    folded = left > 1.5 * np.einsum("cfi,cfi->cf", normals, normals)
+    folded = np.abs(cells.sum_on_facets(_sides_taken(cells)))[cells.facets] > 1
     with collective(comm):
         _refuse(cells, folded.any(axis=1), "is degenerate: it is folded over its neighbour")
         if compat.geometry_degree(cells.mesh) == 2:
             _refuse(cells, _inside_out(cells), "is degenerate: its curved sides turn it inside out")
+
+
+def _sides_taken(cells: Cells) -> np.ndarray:
+    """(cells, facets) 1 or -1: on which side of a facet, with its vertices in global order, the cell lies."""
+    reference = basix.geometry(cells.mesh.basix_cell())
+    signs = np.sign(np.linalg.det(reference[cells.facet_vertices] - reference.mean(axis=0)))
+    signs = signs * np.sign(np.linalg.det(cells.corners[:, 1 : cells.dim + 1] - cells.corners[:, :1]))[:, None]
+    numbers = global_indices(cells.vertex_map)[cells.vertices]
+    for one, other in itertools.combinations(cells.facet_vertices.T, 2):
+        signs *= np.sign(numbers[:, other] - numbers[:, one])
+    return signs
 
 
 def _inside_out(cells: Cells) -> np.ndarray:

@@ -30,7 +30,6 @@ _FACES = {
     shapes.PRISM: digits("012 354 0341 1452 2530"),
     shapes.HEXAHEDRON: digits("0123 4765 0451 1562 2673 3740"),
 }
-_FACE_SHAPES = {2: shapes.LINE, 3: shapes.TRIANGLE, 4: shapes.QUADRILATERAL}
 _GENERATING = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "IMPORT"}
 _JOINING = {"TIE", "EQUATION", "MPC", "COUPLING", "RIGID BODY", "EMBEDDED ELEMENT", "CONTACT PAIR", "CONTACT"}
 #: Labels have nine digits at most, so the tenth and higher ones tell the instances apart.
@@ -217,7 +216,7 @@ def _add_surface(deck: _Deck, instance: str, name: str, card: Card) -> None:
             faces = _FACES.get(block.shape, ())
             if re.fullmatch(rb"[SE][1-6]", face) and int(face[1:]) <= len(faces):
                 vertices = faces[int(face[1:]) - 1]
-                deck.contents.add_to_groups(titles, Block(_FACE_SHAPES[len(vertices)], block.nodes[:, vertices]))
+                deck.contents.add_to_groups(titles, Block(shapes.SIDES[len(vertices)], block.nodes[:, vertices]))
             elif face in (b"SPOS", b"SNEG") or (not face and not faces):
                 deck.contents.add_to_groups(titles, block)
             elif not face:

@@ -28,7 +28,7 @@ class Shape:
 
 
 def digits(text: str) -> tuple[tuple[int, ...], ...]:
-    """ "01 12" as ((0, 1), (1, 2))."""
+    """Read "01 12" as ((0, 1), (1, 2))."""
     return tuple(tuple(map(int, word)) for word in text.split())
 
 
@@ -46,6 +46,8 @@ HEXAHEDRON = Shape(
     digits("01 12 23 30 45 56 67 74 04 15 26 37"),
     digits("0321 4567 0154 1265 2376 3047"),
 )
+#: The shape of an element's side, by its number of vertices.
+SIDES = {2: LINE, 3: TRIANGLE, 4: QUADRILATERAL}
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def read_vtk(data: bytes, decode: Decoder) -> Contents:
         if max(int(count or 0) for count in counts) > len(data):
             raise damaged(f"its {keyword.decode()} line claims more than the file can hold")
     num_cells = next((int(count) for keyword, count, _ in claims if keyword.upper() == b"CELL_TYPES"), 0)
-    return _contents(_through_meshio("vtk", b"\n".join([lines[0], b"mesh", *lines[2:]])), num_cells)
+    return _contents(_through_meshio("vtk", b"\n".join([lines[0], b"mesh", *lines[2:], b""])), num_cells)
 
 
 def _through_meshio(kind: str, data: bytes) -> Any:
@@ -77,6 +77,10 @@ def _through_meshio(kind: str, data: bytes) -> Any:
         try:
             return getattr(meshio, kind).read(str(path))
         except Exception as error:
+            if isinstance(error, KeyError) and re.fullmatch(r"'(wedge|pyramid)\d+'", str(error)):
+                raise DualFemError(
+                    f"meshio cannot read its {error} cells. Export it as .msh, .inp or MED."
+                ) from error
             raise damaged(f"meshio stops with {type(error).__name__} {str(error)[:200]}".strip()) from error
 
 
