@@ -228,10 +228,7 @@ class Elasticity:
             self._body_forces.append(Term(name, domain.cells(load.where), value))
         elif isinstance(load, InitialStrain):
             value = as_expression(load.value, mesh, name, [(), (dim, dim)])
-            if value.ufl_shape:
-                value = mandel.ufl_vector(value)
-            else:
-                value = value * self._expansion
+            value = mandel.ufl_vector(value) if value.ufl_shape else value * self._expansion
             self._initial_strains.append(Term(name, domain.cells(load.where), value))
         else:
             facets = self._loaded_facets(name, load.where)

@@ -1,0 +1,153 @@
+"""A mesh of loose simplices, on which UFL forms give one dense matrix for each simplex."""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from dualfem.backend import compat
+from dualfem.equilibrium.general.layout import Layout
+from dualfem.equilibrium.general.material import MaterialField
+from dualfem.mesh.domain import Where
+from dualfem.model import mandel
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling import polynomials
+
+# By default FFCx rounds table entries within 1e-6 of 0 or 1, which would show as a defect of equilibrium.
+_EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-15}
+
+#: The degree to integrate a compliance as, if it is no polynomial, by dimension.
+_GENEROUS = {2: 10, 3: 6}
+
+
+class BrokenMesh:
+    """The parts of `capacity` cells at a time, as simplices that do not touch. It lives on one rank.
+
+    Every side is a boundary facet here, so `ds` runs round each simplex. `load` moves the simplices onto the
+    next batch of cells, so that forms are compiled, and their matrices laid out, only once. Without a
+    `problem`, the compliance is the identity.
+
+    Attributes:
+        x, normal, dx, ds: the position, the outward normal and the measures, for use in forms.
+        stress_space, displacement_space, side_space: the broken spaces. Their bases are those of
+            `sampling.polynomials`, up to a factor. A stress is a Mandel vector. Degree 0 has no displacement.
+    """
+
+    def __init__(self, layout: Layout, degree: int, capacity: int, problem: Elasticity | None) -> None:
+        self._layout, self._problem = layout, problem
+        dim, count = layout.corners.shape[3], capacity * layout.corners.shape[1]
+        cell, size = ("triangle", "tetrahedron")[dim - 2], len(mandel.PAIRS[dim])
+        self.mesh = dolfinx.mesh.create_mesh(
+            MPI.COMM_SELF,
+            np.arange(count * (dim + 1), dtype=np.int64).reshape(count, dim + 1),
+            ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,))),
+            np.tile(polynomials.reference_corners(dim), (count, 1)),
+        )
+        self.x, self.normal = ufl.SpatialCoordinate(self.mesh), ufl.FacetNormal(self.mesh)
+        self.dx, self.ds = ufl.dx(domain=self.mesh), ufl.ds(domain=self.mesh)
+
+        opposite = np.argsort(sum(range(dim + 1)) - compat.sub_entities(self.mesh, dim - 1).sum(axis=1))
+        facets = compat.cell_entities(self.mesh, dim - 1)[:, opposite]
+        every = np.arange(facets.size, dtype=np.int32)
+        self._skeleton, self._skeleton_map = dolfinx.mesh.create_submesh(self.mesh, dim - 1, every)[:2]
+        #: (simplices, dim + 1) the cell of the skeleton opposite each corner.
+        self._sides = np.argsort(self._skeleton_map.sub_topology_to_topology(every, False))[facets]
+
+        self.stress_space = _orthogonal_space(self.mesh, degree, size)
+        self.displacement_space = _orthogonal_space(self.mesh, degree - 1, dim) if degree else None
+        self.side_space = _orthogonal_space(self._skeleton, degree, dim)
+
+        self._material = MaterialField(problem) if problem else None
+        own = self._material.degree if self._material else 0
+        element = basix.ufl.element("DG", cell, 0, shape=(size, size))
+        self._points = np.full((1, dim), 1 / (dim + 1))
+        if own != 0:
+            exactness = 2 * degree + (_GENEROUS[dim] if own is None else own)
+            element = basix.ufl.quadrature_element(cell, (size, size), degree=exactness)
+            self._points = element.custom_quadrature()[0]
+        self._compliance = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh, element))
+        self._compliance.x.array.reshape(-1, size, size)[:] = np.eye(size)
+        self._markers: list[tuple[Any, np.ndarray]] = []
+
+    def elastic_strain(self, stress: Any) -> Any:
+        """compliance : stress, for use with `dx`."""
+        return mandel.ufl_tensor(ufl.dot(self._compliance, mandel.ufl_vector(stress)))
+
+    def on(self, where: Where) -> Any:
+        """A factor for `ds` that picks the boundaries `where`, and counts each of their facets once.
+
+        It is 1 on an outer boundary, 1/2 on either face of a line or surface inside the body, and 0 elsewhere.
+        """
+        assert self._problem is not None
+        cells, layout = self._problem.domain._cells, self._layout
+        chosen = np.isin(cells.facets, self._problem.domain.facets(where)) / cells.cells_anywhere[cells.facets]
+        shares = np.pad(chosen, ((0, 0), (0, layout.num_inner)))
+        marker = dolfinx.fem.Function(dolfinx.fem.functionspace(self._skeleton, ("DG", 0)))
+        self._markers.append((marker, np.take_along_axis(shares[:, None], layout.sides, axis=2)))
+        return marker
+
+    def load(self, batch: slice) -> None:
+        """Take the geometry and the coefficients of the owned cells `batch`."""
+        corners = self._layout.corners[batch]
+        cells = np.arange(len(self._layout.corners))[batch].repeat(corners.shape[1])
+        corners = corners.reshape(-1, *corners.shape[2:])
+        count, dim = len(corners), corners.shape[2]
+        self.mesh.geometry.x[compat.geometry_dofmap(self.mesh)[:count], :dim] = corners
+        if self._material:
+            values = self._material(polynomials.barycentric(self._points) @ corners, cells)
+            nodes = self._compliance.function_space.dofmap.list[:count]
+            self._compliance.x.array.reshape(-1, *values.shape[2:])[nodes] = values
+        for marker, shares in self._markers:
+            nodes = marker.function_space.dofmap.list[self._sides[:count], 0]
+            marker.x.array[nodes] = shares[batch].reshape(count, dim + 1)
+
+    def compile(self, form: Any, comm: MPI.Comm) -> "LocalMatrices":
+        """Compile a bilinear form of the broken spaces. Collective on `comm`."""
+        compiled = dolfinx.fem.form(
+            form, form_compiler_options=dict(_EXACT_TABLES), jit_comm=comm, entity_maps=[self._skeleton_map]
+        )
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        # Basix normalises the integral over the reference cell, and `polynomials` the mean.
+        scale = math.prod(math.factorial(space.mesh.topology.dim) for space in spaces) ** -0.5
+        return LocalMatrices(compiled, self._unknowns(spaces[0]), self._unknowns(spaces[1]), scale)
+
+    def _unknowns(self, space: Any) -> np.ndarray:
+        """(simplices, unknowns of a simplex) in `space`, with the components side by side."""
+        unknowns = space.dofmap.list[self._sides] if space.mesh is self._skeleton else space.dofmap.list
+        by_component = unknowns.reshape(*unknowns.shape[:-1], space.num_sub_spaces, -1)
+        return by_component.swapaxes(-1, -2).reshape(len(self._sides), -1)
+
+
+class LocalMatrices:
+    """A compiled form. Calling it gives its matrices (simplices, rows, columns) on the present batch.
+
+    Rows and columns run over sides (if any), then polynomials, then components. `rows` and `columns`
+    (simplices, unknowns) number them in the spaces, and `scale` turns Basix's basis into dualfem's.
+    """
+
+    def __init__(self, form: Any, rows: np.ndarray, columns: np.ndarray, scale: float) -> None:
+        self._form, self._scale = form, scale
+        self._matrix = dolfinx.fem.create_matrix(form)
+        starts, width = self._matrix.indptr, int(columns.max()) + 1
+        stored = np.repeat(np.arange(len(starts) - 1), np.diff(starts)) * width + self._matrix.indices
+        wanted = rows[:, :, None].astype(np.int64) * width + columns[:, None, :]
+        self._places = np.minimum(np.searchsorted(stored, wanted), len(stored) - 1)
+        self._absent = stored[self._places] != wanted
+
+    def __call__(self, count: int) -> np.ndarray:
+        """The matrices of the first `count` simplices."""
+        self._matrix.set_value(0.0)
+        dolfinx.fem.assemble_matrix(self._matrix, self._form)
+        return np.where(self._absent[:count], 0.0, self._scale * self._matrix.data[self._places[:count]])
+
+
+def _orthogonal_space(mesh: Any, degree: int, components: int) -> Any:
+    """A mixed space, since DOLFINx's own matrices cannot couple blocks of different sizes."""
+    scalar = basix.ufl.element("DG", mesh.basix_cell(), degree, lagrange_variant=basix.LagrangeVariant.legendre)
+    return dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element([scalar] * components))

@@ -1,0 +1,40 @@
+"""The material matrices of a problem at any points of its cells."""
+
+import numpy as np
+
+from dualfem.equilibrium.general.quadrature import Datum
+from dualfem.model.elasticity import Elasticity
+from dualfem.model.varying import require_definite
+from dualfem.sampling.formula import Formula
+
+
+class MaterialField:
+    """The Mandel compliance or stiffness of `problem`, as `kind` says. It does not communicate.
+
+    `degree` is its polynomial degree inside the cells, or None. `data` holds the materials that vary.
+    """
+
+    def __init__(self, problem: Elasticity, kind: str = "compliance") -> None:
+        self._table = problem._compliances if kind == "compliance" else problem._stiffnesses
+        self._of_cell = problem._material_of_cell
+        self.data = [
+            Datum(Formula(getattr(law, kind), "the material"), self._of_cell == number)
+            for number, law in problem._laws.items()
+        ]
+        degrees = [datum.formula.degree for datum in self.data]
+        self.degree = None if None in degrees else max((degree or 0 for degree in degrees), default=0)
+
+    def __call__(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The matrices (items, points, components, components) at `points` (items, points, dim) of `cells`.
+
+        The second axis has the length 1 if no material varies. What varies is checked to be positive definite.
+        """
+        matrices = self._table[self._of_cell[cells], None]
+        if self.data:
+            matrices = matrices.repeat(points.shape[1], axis=1)
+        for datum in self.data:
+            mine, shape = datum.inside[cells], matrices.shape[2:]
+            values = datum.formula(points[mine], cells[mine]).reshape(-1, *shape)
+            require_definite(values, points[mine].reshape(-1, points.shape[2]))
+            matrices[mine] = values.reshape(-1, points.shape[1], *shape)
+        return matrices

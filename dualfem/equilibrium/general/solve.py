@@ -1,0 +1,92 @@
+"""The equilibrium solve by the general route."""
+
+from typing import Any
+
+import numpy as np
+
+from dualfem.backend.arguments import whole_number
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.linear import Options
+from dualfem.backend.mpi import collective, total
+from dualfem.compatible.solve import require_elasticity
+from dualfem.equilibrium.general.batches import Batches
+from dualfem.equilibrium.general.forms import HybridForms
+from dualfem.equilibrium.general.layout import Layout, lay_out
+from dualfem.equilibrium.general.loads import Loads
+from dualfem.equilibrium.general.material import MaterialField
+from dualfem.equilibrium.general.quadrature import PartRules
+from dualfem.equilibrium.general.system import Hybrid, solve_hybrid
+from dualfem.equilibrium.sides import count_unknowns
+from dualfem.equilibrium.solution import EquilibriumSolution, PiecewiseStress
+from dualfem.mesh import split
+from dualfem.mesh.quality import point_text
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling import polynomials
+
+
+def solve_general(
+    problem: Elasticity,
+    degree: int,
+    *,
+    element: str = "macro",
+    inner_point: Any = None,
+    forms: HybridForms | None = None,
+    petsc_options: Options | None = None,
+) -> EquilibriumSolution:
+    """`solve_equilibrium` for any cell, element and material, with the given hybrid `forms`. Collective."""
+    require_elasticity(problem)
+    layout = lay_out(problem.domain._cells, element, inner_point)
+    degree = whole_number("degree", degree, least=int(element == "macro"))
+    _refuse_malignant(problem, layout, degree)
+    batches = Batches(problem.domain.comm, layout, degree, HybridForms() if forms is None else forms, problem)
+    (hybrid,) = solve_hybrid(batches, [Loads(problem, layout, degree)], petsc_options)
+    return as_solution(problem, layout, degree, hybrid, _strain_energy(problem, layout, degree, hybrid.stress))
+
+
+def as_solution(
+    problem: Elasticity, layout: Layout, degree: int, hybrid: Hybrid, strain_energy: float
+) -> EquilibriumSolution:
+    """Wrap a hybrid solution for the user."""
+
+    def piecewise() -> PiecewiseStress:
+        if layout.num_inner:
+            return PiecewiseStress(hybrid.stress, layout.corners)
+        corners = problem.domain._cells.corners
+        return PiecewiseStress(_from_lexical_order(corners, degree, hybrid.stress), corners[:, None])
+
+    num_dofs = count_unknowns(problem.domain, degree)
+    return EquilibriumSolution(problem, degree, strain_energy, num_dofs, piecewise, lambda: hybrid.sides)
+
+
+def _refuse_malignant(problem: Elasticity, layout: Layout, degree: int) -> None:
+    """Table I of the 1996 paper."""
+    corners = problem.domain._cells.corners
+    with collective(problem.domain.comm):
+        if degree == 1 and corners.shape[1:] == (4, 2) and not layout.crossed.all():
+            raise DualFemError(
+                f"The inner point {point_text(layout.corners[np.argmin(layout.crossed), 0, -1])} is off the crossing "
+                "of its quadrilateral's diagonals. At degree 1 that gives a malignant spurious kinematic mode, "
+                "which moves the outer sides. Leave inner_point out, or use a degree of at least 2."
+            )
+
+
+def _strain_energy(problem: Elasticity, layout: Layout, degree: int, stress: np.ndarray) -> float:
+    twice = 0.0
+    with collective(problem.domain.comm):
+        compliance = MaterialField(problem)
+        for sample in PartRules(layout, 2 * degree, compliance.data).samples():
+            values = sample.values(stress)
+            strains = (compliance(sample.points, sample.cells) @ values[..., None])[..., 0]
+            twice += np.einsum("cqi,cqi,cq->", values, strains, sample.weights)
+    return problem.thickness * total(problem.domain.comm, twice) / 2
+
+
+def _from_lexical_order(corners: np.ndarray, degree: int, coefficients: np.ndarray) -> np.ndarray:
+    """`coefficients` (cells, 1, polynomials, components) on the sorted `corners`, for the corners as they are."""
+    points, weights = polynomials.quadrature(corners.shape[2], 2 * degree)
+    tests, result = polynomials.tabulate(degree, points) * weights, np.empty_like(coefficients)
+    orders, kinds = np.unique(split.lexical_order(corners), axis=0, return_inverse=True)
+    for kind, order in enumerate(orders):
+        table = polynomials.tabulate(degree, polynomials.barycentric(points)[:, order[1:]])
+        result[kinds.ravel() == kind] = tests @ table.T @ coefficients[kinds.ravel() == kind]
+    return result

@@ -1,0 +1,173 @@
+"""The global hybrid problem on condensed elements, solved until equilibrium holds to round-off."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualfem.backend import linear
+from dualfem.backend.errors import DualFemError, SolverError
+from dualfem.backend.linear import Options
+from dualfem.backend.mpi import collective, total
+from dualfem.equilibrium.general.batches import Batches
+from dualfem.equilibrium.general.condense import Elements
+from dualfem.equilibrium.general.loads import Loads
+from dualfem.equilibrium.sides import AUXILIARY_SPACE, SideSystem, default_options
+from dualfem.sampling import polynomials
+from dualfem.sampling.rigid import free_motions, require_balance
+
+#: A system that may be singular is factorised with this fraction added to its diagonal. Repeating the solve on
+#: the true residual removes the effect on the stress, if the load does no work on the null space.
+_SHIFT = 1e-11
+
+#: As fractions of the stress: the defect to aim for, and the one above which a singular system has no solution.
+_TARGET, _INCONSISTENT = 1e-14, 1e-7
+
+
+@dataclass(frozen=True)
+class Hybrid:
+    """The solution of one load case.
+
+    Attributes:
+        stress: (cells, parts, polynomials, components) on the corners of the layout.
+        sides: (cells, facets of a cell, polynomials, dim).
+        defect, scale: energy norms, per unit thickness, of stresses as large as what is left of the equations
+            of equilibrium, and as large as the solution.
+    """
+
+    stress: np.ndarray
+    sides: np.ndarray
+    defect: float
+    scale: float
+
+
+def solve_hybrid(batches: Batches, cases: list[Loads], petsc_options: Options | None) -> list[Hybrid]:
+    """Solve load cases on one structure with one factorisation. Collective."""
+    singular = batches.has_springs or cases[0].layout.num_inner == 0
+    defaults = linear.DIRECT if singular else default_options(cases[0].problem, cases[0].degree)
+    try:
+        return _solve(batches, cases, singular, linear.merge_options(defaults, petsc_options, AUXILIARY_SPACE))
+    except SolverError:
+        if petsc_options is not None or linear.is_direct(defaults):
+            raise
+    return _solve(batches, cases, singular, linear.DIRECT)
+
+
+def _solve(batches: Batches, cases: list[Loads], singular: bool, options: Options) -> list[Hybrid]:
+    problem, domain = cases[0].problem, cases[0].problem.domain
+    motions = free_motions(problem, with_points=False)
+    for loads in [] if batches.has_springs else cases:
+        require_balance(loads.problem, motions)
+    if singular:
+        motions = motions.combined(motions.amplitudes[:0])
+    states = [_State(batches, loads) for loads in cases]
+
+    def matrices() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        with collective(domain.comm):
+            for elements in batches:
+                for state in states:
+                    state.start(elements)
+                shift = 1 + singular * _SHIFT * np.eye(elements.stiffness.shape[1])
+                yield domain._cells.facets[elements.batch], elements.stiffness * shift
+
+    with SideSystem(domain, cases[0].degree, matrices(), cases[0].restraints.held, motions, options) as system:
+        results = [state.converge(system, 0.95 if singular else 0.5) for state in states]
+    for result in results if singular else []:
+        if not result.defect <= _INCONSISTENT * result.scale:
+            raise DualFemError(_why_inconsistent(batches, result))
+    return results
+
+
+def _why_inconsistent(batches: Batches, result: Hybrid) -> str:
+    missed = f"the best stress misses equilibrium by {result.defect / result.scale:.1e} of its size"
+    if batches.has_springs:
+        return (
+            f"The load moves a rigid motion or a spurious kinematic mode that neither the supports nor the springs "
+            f"of the forms hold: {missed}. Add supports, or use macro-elements."
+        )
+    return (
+        f"The load excites a spurious kinematic mode of the primitive elements, so they cannot carry it: {missed}. "
+        'Use element="macro", a higher degree or another mesh. spurious_modes shows the modes of a small mesh.'
+    )
+
+
+class _State:
+    """The unknowns of one load case on the owned cells, and what they leave of the equations of equilibrium."""
+
+    def __init__(self, batches: Batches, loads: Loads) -> None:
+        self._batches, self._loads = batches, loads
+        layout, problem = loads.layout, loads.problem
+        self._cells, self._dim = problem.domain._cells, problem.domain.dim
+        count, parts = layout.volumes.shape
+        self._outer = layout.num_outer * batches.per_side
+        self._stress = np.zeros((count, parts, batches.num_stresses))
+        self._inner, self._inner_residual = np.zeros((2, count, parts, batches.num_inner))
+        self._sides, self._side_residual = np.zeros((2, count, self._outer + layout.num_inner * batches.per_side))
+        self._outer_load = np.zeros((count, self._outer))
+
+        shape = (self._cells.num_facets, batches.per_side // self._dim, self._dim)
+        self._tractions, prescribed = np.zeros((2, *shape))
+        given, held = loads.tractions, loads.restraints.displacement
+        self._tractions[given.facets] = polynomials.resized(given.field.coefficients, shape[1])
+        self._tractions[given.facets] *= given.areas[:, None, None]
+        prescribed[held.facets] = polynomials.resized(held.field.coefficients, shape[1])
+        self._prescribed = prescribed[self._cells.facets].reshape(count, self._outer)
+
+        softest = np.linalg.eigvalsh(problem._compliances)[problem._material_of_cell, -1]
+        self._weights = layout.volumes * softest[:, None]
+
+    def start(self, elements: Elements) -> None:
+        """Take up the initial strain and the prescribed displacements, with all other facets held still."""
+        batch, loads = elements.batch, self._loads
+        strain = loads.initial_strain[batch].reshape(self._stress[batch].shape)
+        self._stress[batch] = -elements.primitives.stress(strain * loads.layout.volumes[batch, :, None])
+        self._update_residuals(elements)
+        self._move(elements, self._prescribed[batch])
+
+    def converge(self, system: SideSystem, stall: float) -> Hybrid:
+        """Solve for the residual until it is round-off, or shrinks by less than the factor `stall`. Collective."""
+        defect, first = math.inf, self._norm() + self._defect()
+        for _ in range(200):
+            change = system.solve(self._on_facets(self._outer_load))[self._cells.facets].reshape(-1, self._outer)
+            with collective(self._cells.mesh.comm):
+                for elements in self._batches:
+                    self._move(elements, change[elements.batch])
+            # A body that moves or expands freely has no stress to compare the defect with.
+            before, defect, scale = defect, self._defect(), max(self._norm(), 1e-6 * first)
+            if defect <= _TARGET * scale or not defect < stall * before:
+                break
+        sides = self._sides[:, : self._outer].reshape(*self._cells.facets.shape, *self._tractions.shape[1:])
+        return Hybrid(self._stress.reshape(self._loads.initial_strain.shape), sides, defect, scale)
+
+    def _move(self, elements: Elements, outer: np.ndarray) -> None:
+        batch = elements.batch
+        changes = elements.respond(outer, self._side_residual[batch], self._inner_residual[batch])
+        for unknowns, change in zip((self._stress, self._inner, self._sides), changes, strict=True):
+            unknowns[batch] += change
+        self._update_residuals(elements)
+
+    def _update_residuals(self, elements: Elements) -> None:
+        batch, loads = elements.batch, self._loads
+        sides = elements.on_parts(self._sides[batch])
+        on_sides, inside = elements.primitives.forces(self._stress[batch], sides, self._inner[batch])
+        body_force = loads.balanced_force[batch].reshape(inside.shape) * loads.layout.volumes[batch, :, None]
+        self._side_residual[batch], self._inner_residual[batch] = -elements.joined(on_sides), body_force - inside
+        self._outer_load[batch] = elements.outer_load(self._side_residual[batch], self._inner_residual[batch])
+
+    def _on_facets(self, forces: np.ndarray) -> np.ndarray:
+        """The applied tractions plus the cells' `forces` (cells, outer unknowns), in the free directions."""
+        forces = forces.reshape(*self._cells.facets.shape, *self._tractions.shape[1:])
+        return self._loads.restraints.release(self._cells.sum_on_facets(forces) + self._tractions)
+
+    def _norm(self) -> float:
+        return math.sqrt(total(self._cells.mesh.comm, np.square(self._stress).sum(axis=2) * self._weights))
+
+    def _defect(self) -> float:
+        layout, outer, per_side = self._loads.layout, self._outer, self._batches.per_side
+        on_facets = np.square(self._on_facets(self._side_residual[:, :outer])).sum(axis=(1, 2))
+        inner = self._side_residual[:, outer:].reshape(self._cells.count, layout.num_inner, per_side)
+        on_sides = np.hstack([on_facets[self._cells.facets], np.square(inner).sum(axis=2)])
+        squares = (np.take_along_axis(on_sides[:, None], layout.sides, axis=2) / layout.side_areas**2).sum(axis=2)
+        squares += np.square(self._inner_residual).sum(axis=2) / layout.side_areas.max(axis=2) ** 2
+        return math.sqrt(total(self._cells.mesh.comm, squares * self._weights))
