@@ -1,0 +1,1 @@
+"""Guaranteed intervals for quantities of interest, from a real and a virtual pair of dual solutions."""

@@ -1,0 +1,137 @@
+"""The interval of a goal, from the dual pairs of the real and the virtual problem. See docs/goals.md."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+import numpy as np
+
+from dualfem.backend.mpi import summed
+from dualfem.compatible.solve import CompatibleSolution
+from dualfem.estimators.hypotheses import GAP_LIMIT, quadrature_caveats
+from dualfem.estimators.pair import DualPair
+from dualfem.estimators.protocol import indicator_function, summary
+from dualfem.goals.lifting import Lifting
+from dualfem.goals.quantities import Goal
+from dualfem.model.elasticity import Elasticity
+
+INTERVALS = ("hypercircle", "washizu")
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class GoalBound:
+    """An interval that holds the exact value of `goal`. It supports `x in result` and `lower, upper = result`.
+
+    Attributes:
+        compatible_value: the value from the two compatible solutions alone (Eq. 8 of Pereira and Almeida, 2003).
+        round_off: the part of `half_width` that covers rounding errors. Refinement does not lower it.
+        indicators: a DG0 Function whose squares sum to `half_width**2` (Eqs. 12 and 13).
+        caveats: a sentence for each reason why the interval is not guaranteed.
+        solution: the compatible solution of the real problem.
+        method: the route that was taken, "patch" or "global".
+    """
+
+    goal: Goal
+    lower: float
+    upper: float
+    compatible_value: float
+    round_off: float
+    indicators: Any
+    caveats: tuple[str, ...]
+    solution: CompatibleSolution
+    method: str
+
+    @property
+    def problem(self) -> Elasticity:
+        return self.solution.problem
+
+    @property
+    def value(self) -> float:
+        """The middle of the interval, which is the best estimate."""
+        return (self.lower + self.upper) / 2
+
+    @property
+    def half_width(self) -> float:
+        """A bound of the error of `value`."""
+        return (self.upper - self.lower) / 2
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the exact value is certain to lie in the interval."""
+        return not self.caveats
+
+    def __contains__(self, value: float) -> bool:
+        return self.lower <= value <= self.upper
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.lower, self.upper))
+
+    def __repr__(self) -> str:
+        lower, upper = _rounded_outward(self.lower, self.upper)
+        kind = "guaranteed" if self.guaranteed else "estimated"
+        return summary(
+            f"{self.goal._name} in [{lower}, {upper}], {kind}, half-width {self.half_width:.3g}", self.caveats
+        )
+
+
+def goal_bound(
+    goal: Goal, real: DualPair, virtual: DualPair, lifting: Lifting | None, interval: str, alpha: float
+) -> GoalBound:
+    """Combine two pairs from one call of `dual_pairs`. Nothing here assumes a Galerkin solution. Collective."""
+    problem = real.problem
+    strain_work, doubt = virtual.initial_strain_work(real)
+    lifted, unresolved = (0.0, []) if lifting is None else lifting.load_work(problem)
+    terms = [virtual.load_work(real), strain_work, real.load_work(virtual), -real.stress_work(virtual), -lifted]
+    compatible, product = math.fsum(terms), real.gap_product(virtual)
+
+    # Each cell's share of the two energy bounds, and what the oscillations can add to `product`.
+    squares = np.array([(pair.gap + pair.oscillation) ** 2 for pair in (real, virtual)])
+    loose = real.oscillation @ (virtual.gap + virtual.oscillation) + real.gap @ virtual.oscillation
+    *sums, loose = summed(problem.domain.comm, np.append(squares.sum(axis=1), loose))
+    error, virtual_error = np.sqrt(sums)
+    local = error * virtual_error
+    if interval == "hypercircle":
+        below, above = (product - loose - local) / 2, (product + loose + local) / 2
+    else:
+        below, above = max(0, product - loose) - local, min(0, product + loose) + local
+
+    norm, virtual_norm = (math.sqrt(2 * max(pair.compatible.strain_energy, 0)) for pair in (real, virtual))
+    round_off = (
+        real.round_off * (virtual_norm + 2 * virtual_error + virtual.round_off)
+        + virtual.round_off * (norm + 2 * error)
+        + GAP_LIMIT * sum(map(abs, terms))
+    )
+    lower, upper = compatible + below - doubt - round_off, compatible + above + doubt + round_off
+
+    shares = [
+        each / whole if whole else np.full_like(each, 1 / problem.domain.num_cells)
+        for each, whole in zip(squares, sums, strict=True)
+    ]
+    indicators = indicator_function(problem.domain, alpha * shares[0] + (1 - alpha) * shares[1])
+    indicators.x.array[:] *= (upper - lower) / 2
+    caveats = [*real.caveats, *quadrature_caveats(problem, unresolved)]
+    caveats += [
+        f"In the virtual problem of {goal._name}: {each}" for each in virtual.caveats if each not in caveats
+    ]
+    return GoalBound(
+        goal=goal,
+        lower=float(lower),
+        upper=float(upper),
+        compatible_value=compatible,
+        round_off=float(round_off),
+        indicators=indicators,
+        caveats=tuple(dict.fromkeys(caveats)),
+        solution=real.compatible,
+        method=real.method,
+    )
+
+
+def _rounded_outward(lower: float, upper: float) -> tuple[str, str]:
+    """The ends with about three digits of the width, and never inside the interval."""
+    width, size = upper - lower, max(abs(lower), abs(upper))
+    digits = 3 + (math.ceil(math.log10(size / width)) if 0 < width < size else 0)
+    ends = ((lower, ROUND_FLOOR), (upper, ROUND_CEILING))
+    low, high = (float(Context(prec=min(digits, 15), rounding=way).create_decimal(end)) for end, way in ends)
+    return f"{low:.15g}", f"{high:.15g}"

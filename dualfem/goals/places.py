@@ -1,0 +1,78 @@
+"""Where a goal is taken, and the size, centroid and inertia of that place."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from dualfem.backend.arguments import one_of
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import summed
+from dualfem.mesh.domain import Domain, names_in
+
+
+def kind_of(domain: Domain, where: Any, on: str | None, goal: str, averaged: str) -> str:
+    """Whether `where` is a "boundary" or a "region". `averaged` is the goal to recommend in place of a point."""
+    if on is not None:
+        one_of(f"The argument on of {goal}", on, ("boundary", "region"))
+    if where is None:
+        if on == "boundary":
+            raise DualFemError(f"{goal} needs the name of a boundary.")
+        return "region"
+    listed = list(where) if isinstance(where, list | tuple | np.ndarray) else []
+    coordinates = any(isinstance(each, Real) and not isinstance(each, Integral) for each in listed)
+    names = [] if coordinates else names_in(where)
+    kinds = [kind for kind in ("boundary", "region") if all(name in domain._groups[kind] for name in names)]
+    named = {*domain.boundaries, *domain.regions}
+    if coordinates or any(name in domain.points and name not in named for name in names):
+        raise DualFemError(
+            f"{goal} asks for a value at a point. Its virtual problem has infinite energy, so no bound exists. "
+            f"Use {averaged} around the point."
+        )
+    if on is not None:
+        return on
+    if len(kinds) == 2:
+        raise DualFemError(
+            f'In {goal}, {where!r} is both a boundary and a region. Add on="boundary" or on="region".'
+        )
+    if not kinds:
+        point = f" For a point, which has no bound, use {averaged} around it." if len(names) == domain.dim else ""
+        raise DualFemError(
+            f"{goal} needs boundaries or regions, not a mixture or unknown names. The boundaries are "
+            f"{domain.boundaries}, and the regions are {domain.regions}.{point}"
+        )
+    return kinds[0]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The `measure` of a place (without the thickness), its `centroid` (dim,), and `spread` (dim, dim), the mean of
+    r r^T about the centroid."""
+
+    measure: float
+    centroid: np.ndarray
+    spread: np.ndarray
+
+
+def shape_of(domain: Domain, where: Any, kind: str, goal: str) -> Shape:
+    """The shape of boundaries or regions, with curved cells taken as straight. Collective."""
+    cells, comm = domain._cells, domain.comm
+    if kind == "boundary":
+        sides = cells.sides(domain.facets(where))
+        corners = cells.side_corners(sides)
+        sharers = cells.cells_anywhere[cells.facets[sides[:, 0], sides[:, 1]]]
+        sizes = np.linalg.norm(cells.side_normals(sides), axis=1) / sharers
+    else:
+        corners = cells.corners[domain.cells(where)]
+        if corners.shape[1] > domain.dim + 1:
+            corners = np.concatenate([corners[:, [0, 1, 3]], corners[:, [0, 2, 3]]])
+        sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(domain.dim)
+    measure, *first = summed(comm, np.append(sizes.sum(), sizes @ corners.mean(axis=1)))
+    if measure == 0:
+        raise DualFemError(f"The place of {goal} is empty. Choose a {kind} that holds part of the mesh.")
+    centroid, count = np.array(first) / measure, corners.shape[1]
+    arms = np.concatenate([corners - centroid, (corners - centroid).sum(axis=1, keepdims=True)], axis=1)
+    second = np.einsum("c,cvi,cvj->ij", sizes, arms, arms) / (count * (count + 1))
+    return Shape(float(measure), centroid, summed(comm, second) / measure)
