@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from dualfem.adaptivity.precision import noise
 from dualfem.adaptivity.run import Step
 from dualfem.backend.arguments import whole_number
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.linear import Options
-from dualfem.compatible.solve import count_dofs, displacement_space, solve_compatible
+from dualfem.compatible.solve import CompatibleSolution, count_dofs, displacement_space, solve_compatible
 from dualfem.estimators.estimate import (
     checked_estimator,
     default_estimator,
@@ -87,8 +88,9 @@ class StepAnalysis:
         return (Step.of_estimate if self._goal is None else Step.of_goal)(result, seconds)
 
     def at_round_off(self, result: Any) -> bool:
-        """Whether the error of `result` is no more than rounding errors."""
-        return self._goal is None and result.error <= 2 * getattr(result, "round_off", 0.0)
+        """Whether the error of `result` in the energy norm is no more than rounding errors. Collective."""
+        solution = result.solution
+        return self._goal is None and isinstance(solution, CompatibleSolution) and result.error <= noise(solution)
 
     def count_dofs(self, problem: Any) -> int | None:
         """The unknowns of `problem`, if they are known before the solve. Collective."""

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dualfem.estimators.protocol import ratio, summary
+from dualfem.backend.display import Displayed
+from dualfem.estimators.protocol import ratio
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -67,7 +68,7 @@ class Step:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Run:
+class Run(Displayed):
     """The outcome of `adapt`.
 
     Attributes:
@@ -90,15 +91,5 @@ class Run:
         return bool(self.final.guaranteed)
 
     def __repr__(self) -> str:
-        count, last = len(self.steps), self.steps[-1]
-        if last.lower is None:
-            kind = "Guaranteed error bound" if self.guaranteed else "Error estimate"
-            outcome = f"{kind} {last.error:.4g} ({100 * last.relative_error:.3g}%)"
-        else:
-            kind = "Guaranteed" if self.guaranteed else "Estimated"
-            outcome = f"{kind} interval of the goal [{last.lower:.9g}, {last.upper:.9g}]"
-        return summary(
-            f"{'Converged' if self.converged else 'Not converged'} after {count} step{'s' * (count != 1)}. "
-            f"{self.reason}\n{outcome}, with {last.num_cells} cells and {last.num_dofs} unknowns",
-            self.final.caveats,
-        )
+        verdict, count = "Converged" if self.converged else "Not converged", len(self.steps)
+        return f"{verdict} after {count} step{'s' * (count != 1)}. {self.reason}\n{self.final!r}"
