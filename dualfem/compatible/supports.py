@@ -10,18 +10,20 @@ import numpy as np
 
 from dualfem.backend.constrained import HeldNodes
 from dualfem.backend.errors import DualFemError
-from dualfem.backend.mpi import collective, largest, local_size, shared_sum
+from dualfem.backend.mpi import anywhere, collective, largest, local_size, shared_sum
+from dualfem.compatible.curved_sliding import SPREAD, mean_conditions, warn_of_kinks, yielding_conditions
 from dualfem.mesh.cells import sum_rows
 from dualfem.mesh.quality import point_text
-from dualfem.model.elasticity import Elasticity
+from dualfem.model.elasticity import Elasticity, Term
 from dualfem.sampling.formula import Formula
 from dualfem.sampling.projection import require_finite
-from dualfem.sampling.supports import axis_projector, held_corners, held_sides
+from dualfem.sampling.supports import HeldSides, axis_projector, curved_sides, held_corners, held_sides, side_nodes
 
 
 @dataclass(frozen=True)
 class _Condition:
-    """`projectors @ u = projectors @ values` at the local `nodes`, near `places`."""
+    """`projectors @ u = projectors @ values` at the local `nodes`, near `places`. It holds only roughly if it
+    comes from `curved` sides, whose normals are approximate."""
 
     name: str
     nodes: np.ndarray  # (conditions,)
@@ -29,6 +31,8 @@ class _Condition:
     values: np.ndarray  # (conditions, dim)
     places: np.ndarray  # (conditions, dim)
     size: float
+    curved: bool = False
+    slides: bool = False
 
 
 def interpolate_in_cells(function: Any, values: Callable[[np.ndarray], np.ndarray], cells: np.ndarray) -> None:
@@ -48,11 +52,17 @@ def nodal_supports(problem: Elasticity, space: Any) -> tuple[HeldNodes, Any]:
     comm, dim, index_map = problem.domain.comm, problem.domain.dim, space.dofmap.index_map
     lifting = dolfinx.fem.Function(space)
     with collective(comm):
-        conditions = list(_conditions(problem, lifting))
-    nodes = np.concatenate([np.zeros(0, np.int32), *(c.nodes for c in conditions)])
-    rows = [np.concatenate([c.projectors, c.projectors @ c.values[:, :, None]], axis=2) for c in conditions]
-    sums = sum_rows(nodes, np.concatenate([np.zeros((0, dim, dim + 1)), *rows]), local_size(index_map))
-    sums = shared_sum(index_map, sums)[: index_map.size_local]
+        supports = held_sides(problem)
+        conditions = list(_conditions(problem, supports, lifting))
+    warn_of_kinks(problem, supports)
+    sums = _summed([c for c in conditions if not c.curved], index_map, dim)
+    if anywhere(comm, [c.curved for c in conditions]):
+        fixed = _summed([c for c in conditions if c.curved and not c.slides], index_map, dim)
+        on = fixed.any(axis=(1, 2))
+        sums[on] += yielding_conditions(sums[on], fixed[on])
+        sliding = _summed([c for c in conditions if c.curved and c.slides], index_map, dim)[:, :, :dim]
+        on = sliding.any(axis=(1, 2))
+        sums[on, :, :dim] += mean_conditions(sums[on, :, :dim], sliding[on])
     owned = np.flatnonzero(np.einsum("nii->n", sums[:, :, :dim]))
     held = HeldNodes.from_gram(owned, sums[owned, :, :dim])
 
@@ -68,13 +78,40 @@ def nodal_supports(problem: Elasticity, space: Any) -> tuple[HeldNodes, Any]:
     return held, lifting
 
 
-def _conditions(problem: Elasticity, scratch: Any) -> Iterator[_Condition]:
+def _summed(conditions: list[_Condition], index_map: Any, dim: int) -> np.ndarray:
+    """(owned nodes, dim, dim + 1) the sums of the projectors, and of the projected values. Collective."""
+    nodes = np.concatenate([np.zeros(0, np.int32), *(c.nodes for c in conditions)])
+    rows = [np.concatenate([c.projectors, c.projectors @ c.values[:, :, None]], axis=2) for c in conditions]
+    sums = sum_rows(nodes, np.concatenate([np.zeros((0, dim, dim + 1)), *rows]), local_size(index_map))
+    return shared_sum(index_map, sums)[: index_map.size_local]
+
+
+def _curved_condition(problem: Elasticity, term: Term, sides: np.ndarray, space: Any) -> _Condition:
+    """The support `term` on `sides` (sides, 2), with the geometry's normal at each node."""
+    if not space.element.interpolation_ident:
+        raise DualFemError(f'{term.name} on a curved boundary needs values at nodes. Use family="lagrange".')
+    cells, element, dim = problem.domain._cells, space.element.basix_element, problem.domain.dim
+    on_facets = np.array(element.entity_closure_dofs[dim - 1])
+    places, normals = (each.reshape(-1, dim) for each in side_nodes(cells, sides, element.points[on_facets]))
+    nodes = space.dofmap.list[sides[:, :1], on_facets[sides[:, 1]]].ravel()
+    formula, slides = Formula(term.value, term.name), term.axes is None
+    values = formula(places[:, None], sides[:, 0].repeat(on_facets.shape[1]), normals)
+    require_finite(formula, places[:, None], values)
+    projectors = normals[:, :, None] * normals[:, None]
+    if not slides:
+        projectors[:] = axis_projector(term.axes, dim)
+    return _Condition(term.name, nodes, projectors, values[:, 0], places, np.abs(values).max(), True, slides)
+
+
+def _conditions(problem: Elasticity, supports: list[HeldSides], scratch: Any) -> Iterator[_Condition]:
     cells, space = problem.domain._cells, scratch.function_space
     layout, dim = space.dofmap.dof_layout, cells.dim
-    for held in held_sides(problem):
-        formula = Formula(held.term.value, held.term.name)
-        for facet in np.unique(held.sides[:, 1]):
-            mine = held.sides[:, 1] == facet
+    for held in supports:
+        formula, curved = Formula(held.term.value, held.term.name), curved_sides(cells, held)
+        if curved.any():
+            yield _curved_condition(problem, held.term, held.sides[curved], space)
+        for facet in np.unique(held.sides[~curved, 1]):
+            mine = (held.sides[:, 1] == facet) & ~curved
             where = held.sides[mine, 0]
             nodes = space.dofmap.list[where][:, layout.entity_closure_dofs(dim - 1, facet)]
             corners = cells.side_corners(held.sides[mine])
@@ -111,11 +148,11 @@ def _conditions(problem: Elasticity, scratch: Any) -> Iterator[_Condition]:
 
 def _refuse_contradictions(problem: Elasticity, conditions: list[_Condition], values: np.ndarray) -> None:
     comm = problem.domain.comm
-    tolerance = 1e-9 * largest(comm, [condition.size for condition in conditions])
+    size = largest(comm, [condition.size for condition in conditions])
     clashes: dict[str, str] = {}
     for condition in conditions:
         gaps = condition.projectors @ (values[condition.nodes] - condition.values)[:, :, None]
-        broken = np.abs(gaps).max(axis=(1, 2)) > tolerance
+        broken = np.abs(gaps).max(axis=(1, 2)) > (3 * SPREAD if condition.curved else 1e-9) * size
         if broken.any():
             clashes.setdefault(condition.name, point_text(condition.places[np.argmax(broken)]))
     clashes = {name: place for theirs in comm.allgather(clashes) for name, place in theirs.items()}

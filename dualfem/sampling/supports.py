@@ -1,9 +1,14 @@
 """Which directions the supports hold, side by side."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import basix
 import numpy as np
+import ufl
 
+from dualfem.backend import compat
+from dualfem.mesh.cells import Cells
 from dualfem.model.elasticity import Elasticity, Term
 
 
@@ -42,3 +47,56 @@ def held_corners(problem: Elasticity, term: Term) -> tuple[np.ndarray, np.ndarra
     """The owned cells, and the positions in them, of the vertices of a point support."""
     cells, positions = np.nonzero(np.isin(problem.domain._cells.vertices, term.entities))
     return cells, positions
+
+
+def curved_sides(cells: Cells, held: HeldSides) -> np.ndarray:
+    """(sides,) whether the support depends on the normal of a side, and that is not the normal of its chord."""
+    uses_normal = held.term.axes is None or ufl.algorithms.extract_type(held.term.value, ufl.FacetNormal)
+    if not uses_normal or compat.geometry_degree(cells.mesh) == 1:
+        return np.zeros(len(held.sides), dtype=bool)
+    reference = basix.geometry(cells.mesh.basix_cell())[cells.facet_vertices]
+    places, normals = side_nodes(cells, held.sides, reference)
+    noise = 1e-9 + 1e-14 * np.abs(places).max(axis=(1, 2)) / np.ptp(places, axis=1).max(axis=1)
+    return np.abs(normals - held.normals[:, None]).max(axis=(1, 2)) > noise
+
+
+def side_nodes(cells: Cells, sides: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places and unit normals (sides, points, dim) on `sides` (sides, 2), curved or not.
+
+    `points` (facets of a cell, points, dim) lie on each facet of the reference cell.
+    """
+    places, normals = np.empty((2, len(sides), *points.shape[1:]))
+    for facet in np.unique(sides[:, 1]):
+        mine = sides[:, 1] == facet
+        places[mine], normals[mine] = mapped_side(
+            cells.mesh, sides[mine, 0], cells.facet_vertices[facet], points[facet]
+        )
+    return places, normals / np.linalg.norm(normals, axis=2, keepdims=True)
+
+
+def geometry_element(mesh: Any) -> Any:
+    """The scalar Basix element of the map from the reference cell."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def cell_nodes(mesh: Any, cells: np.ndarray | slice) -> np.ndarray:
+    """The coordinates (cells, geometry nodes, dim) of the local `cells`."""
+    nodes = compat.geometry_dofmap(mesh)[cells]
+    return np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim]).take(nodes, axis=0)
+
+
+def mapped_side(
+    mesh: Any, cells: np.ndarray, positions: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places and outward normals (cells, points, dim) on one side of each of `cells`, curved or not.
+
+    The side has the vertices at `positions` (dim,) in its cell, and `points` (points, dim) lie on that side of the
+    reference cell. The mean length of the normals over a side is its length or area.
+    """
+    reference, nodes = basix.geometry(mesh.basix_cell()), cell_nodes(mesh, cells)
+    table = geometry_element(mesh).tabulate(1, points)[..., 0]
+    offsets = nodes - nodes[:, :1]
+    directions = np.vstack([reference[positions[1:]], reference.mean(axis=0)]) - reference[positions[0]]
+    *tangents, inward = (np.tensordot(direction, table[1:], axes=1) @ offsets for direction in directions)
+    normals = tangents[0][..., ::-1] * [1, -1] if len(tangents) == 1 else np.cross(*tangents) / 2
+    return nodes[:, :1] + table[0] @ offsets, normals * -np.sign(np.sum(normals * inward, axis=2, keepdims=True))

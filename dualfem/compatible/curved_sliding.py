@@ -1,0 +1,116 @@
+"""Sliding along a curved boundary.
+
+Curved sides meet at slight angles. Holding the normal of each would pin their shared nodes and lock the body, so a
+node holds one mean normal for each face that meets there.
+"""
+
+import copy
+from dataclasses import replace
+
+import basix
+import numpy as np
+import scipy.linalg
+
+from dualfem.backend import compat
+from dualfem.backend.mpi import anywhere, local_size, shared_sum, summed, total, warn
+from dualfem.mesh.cells import sum_rows
+from dualfem.model.elasticity import Elasticity
+from dualfem.sampling.rigid import Motions, free_motions
+from dualfem.sampling.supports import HeldSides, curved_sides, held_sides, side_nodes
+
+#: Curved sides form one face if their normals lie within this sine of their mean: a kink of about 15 degrees.
+SPREAD = 0.13
+
+
+def mean_conditions(exact: np.ndarray, curved: np.ndarray) -> np.ndarray:
+    """The sums of projectors (nodes, dim, dim) on the normals that curved sides hold at each node.
+
+    `curved` is the sum of n n^T over those sides, and `exact` that of all other supports' projectors. Directions
+    that the latter nearly hold already add nothing, as where an arc runs into a flat face.
+    """
+    free, mean = _free(exact), curved / np.einsum("nii->n", curved)[:, None, None]
+    spreads, directions = np.linalg.eigh(free @ mean @ free)
+    kept = (spreads > SPREAD**2)[:, None]
+    normals = mean @ directions * kept
+    normals /= np.where(kept, np.linalg.norm(normals, axis=1, keepdims=True), 1)
+    return normals @ normals.transpose(0, 2, 1)
+
+
+def yielding_conditions(exact: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    """The part of the conditions `rough` that `exact` leaves open.
+
+    All are (nodes, dim, dim + 1): a sum of projectors, and that of the projected values.
+    """
+    gram, free = rough[:, :, :-1], _free(exact[:, :, :-1])
+    settled = np.linalg.pinv(exact[:, :, :-1], rcond=1e-14, hermitian=True) @ exact[:, :, -1:]
+    return free @ np.concatenate([gram @ free, rough[:, :, -1:] - gram @ settled], axis=2)
+
+
+def allowed_motions(problem: Elasticity, with_points: bool) -> Motions:
+    """`free_motions`, and those that curved sliding sides allow but their chords do not. Collective.
+
+    A disc in a ring can turn. Such a motion crosses the mesh's sides by no more than their normals differ from each
+    other at the vertices.
+    """
+    domain, cells = problem.domain, problem.domain._cells
+    bent = [(held, curved_sides(cells, held) & (held.term.axes is None)) for held in held_sides(problem)]
+    if compat.geometry_degree(domain.mesh) == 1 or not anywhere(domain.comm, [mask.any() for _, mask in bent]):
+        return free_motions(problem, with_points)
+    loose = copy.copy(problem)
+    loose._facet_supports = [replace(h.term, entities=cells.facets[*h.sides[~mask].T]) for h, mask in bent]
+    motions = free_motions(loose, with_points)
+    if len(motions) == 0:
+        return motions
+    sides = np.concatenate([held.sides[mask] for held, mask in bent])
+    reference = basix.geometry(domain.mesh.basix_cell())[cells.facet_vertices]
+    places, normals = side_nodes(cells, sides, np.concatenate([reference, reference.mean(1, keepdims=True)], 1))
+    spreads = _spreads(problem, sides, normals[:, :-1])
+    smooth = spreads[spreads <= SPREAD**2]
+    noise = total(domain.comm, smooth) / max(total(domain.comm, len(smooth)), 1)
+
+    values = motions.at(places, sides[:, 0])
+    across = np.einsum("mspi,spi->msp", values, normals)
+    crossing = summed(domain.comm, np.einsum("msp,nsp->mn", across, across))
+    sizes = summed(domain.comm, np.einsum("mspi,nspi->mn", values, values))
+    ratios, combinations = scipy.linalg.eigh(crossing, sizes + 1e-12 * np.trace(sizes) * np.eye(len(sizes)))
+    chosen = domain.comm.bcast(scipy.linalg.orth(combinations[:, ratios <= 4 * noise + 1e-14]).T)
+    return motions.combined(np.tensordot(chosen, motions.amplitudes, axes=1))
+
+
+def warn_of_kinks(problem: Elasticity, supports: list[HeldSides]) -> None:
+    """Warn if flat sliding sides meet at many slight angles, as those of a faceted curve do. Collective."""
+    domain, cells = problem.domain, problem.domain._cells
+    sliding = [(held, ~curved_sides(cells, held)) for held in supports if held.term.axes is None]
+    if not sliding:
+        return
+    sides = np.concatenate([held.sides[flat] for held, flat in sliding])
+    normals = np.concatenate([held.normals[flat] for held, flat in sliding])
+    spreads = _spreads(problem, sides, normals[:, None].repeat(cells.dim, axis=1))
+    if total(domain.comm, (spreads > 1e-14) & (spreads < (2.1 * SPREAD) ** 2)) >= 3:
+        warn(
+            domain.comm,
+            f"The flat facets of {', '.join(held.term.name for held, _ in sliding)} meet at many slight angles. "
+            "Each such vertex is pinned, as it is in a polygon, so the body cannot slide along them. For a smooth "
+            "curve or surface, use a second-order mesh; for a plane, round the coordinates less.",
+        )
+
+
+def _free(gram: np.ndarray) -> np.ndarray:
+    """The projectors on the null spaces of `gram` (nodes, dim, dim)."""
+    strengths, axes = np.linalg.eigh(gram)
+    axes = axes * (strengths <= 1e-14 * strengths[:, -1:])[:, None]
+    return axes @ axes.transpose(0, 2, 1)
+
+
+def _spreads(problem: Elasticity, sides: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The mean squared sine between the `normals` (sides, dim, dim) at a vertex and their mean. Collective.
+
+    There is an entry for each owned vertex of `sides`.
+    """
+    cells, dim = problem.domain._cells, problem.domain.dim
+    vertices = cells.vertices[sides[:, :1], cells.facet_vertices[sides[:, 1]]].ravel()
+    squares = (normals[..., :, None] * normals[..., None, :]).reshape(-1, dim, dim)
+    sums = shared_sum(cells.vertex_map, sum_rows(vertices, squares, local_size(cells.vertex_map)))
+    sums = sums[: cells.vertex_map.size_local]
+    strengths = np.linalg.eigvalsh(sums[sums.any(axis=(1, 2))])
+    return strengths[:, -2] / strengths.sum(axis=1)
