@@ -111,8 +111,8 @@ def _require_load_cases(problems: list[Elasticity]) -> None:
         else:
             continue
         raise DualFemError(
-            f"Problem {number} differs from the first in its {difference}, so they are no load cases of one structure. "
-            "Make them with problem.replace(loads=...), or call bound for each."
+            f"Problem {number} differs from the first in its {difference}, so they are no load cases of one "
+            "structure. Make them with problem.replace(loads=...), or call bound for each."
         )
 
 
@@ -121,12 +121,12 @@ def _same_materials(first: Elasticity, other: Elasticity) -> bool:
     return all(first._materials[one] == other._materials[two] for one, two in used)
 
 
-def _held(problem: Elasticity) -> set[tuple[bool, int | None, int]]:
-    """Whether it is a point, the axis (None for the normal), and the local entity, of all that is held."""
+def _held(problem: Elasticity) -> set[tuple[bool, int, int]]:
+    """Whether it is a point, the axis (-1 for the normal), and the local entity, of all that is held."""
     return {
         (is_point, axis, entity)
         for is_point, terms in ((False, problem._facet_supports), (True, problem._point_supports))
         for term in terms
-        for axis in term.axes or [None]
+        for axis in term.axes or [-1]
         for entity in term.entities.tolist()
     }

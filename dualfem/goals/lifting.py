@@ -1,16 +1,18 @@
 """A displacement that jumps by a rigid motion across a section, and is otherwise continuous and supported.
 
-It is linear in each cell, and zero at the vertices off the section. Around a vertex of the section the cells fall into
-fans, which hang together through facets that are not on the section. Each fan has one value there.
+It is linear in each cell, or bilinear in a quadrilateral, and zero at the vertices off the section. Around a vertex
+of the section the cells fall into fans, which hang together through facets that are not on the section. Each fan
+has one value there.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+import ufl
 from scipy.sparse.csgraph import connected_components
 
 from dualfem.backend.errors import DualFemError
@@ -24,9 +26,9 @@ from dualfem.backend.mpi import (
     shared_sum,
     total,
 )
-from dualfem.mesh.cells import Cells
+from dualfem.mesh.domain import Domain
 from dualfem.mesh.quality import point_text
-from dualfem.model.elasticity import Elasticity
+from dualfem.model.elasticity import Elasticity, cell_function
 from dualfem.sampling import polynomials
 from dualfem.sampling.formula import Formula
 from dualfem.sampling.projection import project
@@ -39,20 +41,21 @@ class Lifting:
 
     Attributes:
         values: (touching, vertices, dim).
-        shares: (touching, facets of a cell) the part of a facet's load that acts on this cell. A load on the section
-            belongs to the side ahead of it, or to the outside if the section is an outer boundary.
+        shares: (touching, facets of a cell) the part of a facet's load that acts on this cell. A load on the
+            section belongs to the side ahead of it, or to the outside if the section is an outer boundary.
     """
 
     cells: np.ndarray
     values: np.ndarray
     shares: np.ndarray
 
-    def strain(self, cells: Cells) -> np.ndarray:
-        """(owned cells, dim, dim) the strain of w."""
-        corners, result = cells.corners[self.cells], np.zeros((cells.count, cells.dim, cells.dim))
+    def strain(self, domain: Domain) -> Any:
+        """The strain of w, as a UFL tensor. Collective."""
+        if self.values.shape[1] > domain.dim + 1:
+            return ufl.sym(ufl.grad(self._bilinear(domain)))
+        corners = domain._cells.corners[self.cells]
         gradient = np.linalg.solve(corners[:, 1:] - corners[:, :1], self.values[:, 1:] - self.values[:, :1])
-        result[self.cells] = (gradient + gradient.transpose(0, 2, 1)) / 2
-        return result
+        return self._in_cells(domain, (gradient + gradient.transpose(0, 2, 1)) / 2)
 
     def load_work(self, problem: Elasticity) -> tuple[float, list[str]]:
         """The work of the loads of `problem` on w, and those that this rank left unresolved. Collective."""
@@ -60,9 +63,14 @@ class Lifting:
         parts: list[tuple[Any, ...]] = []
         for term in problem._body_forces:
             rows = np.flatnonzero(np.isin(self.cells, term.entities))
-            corners = cells.corners[self.cells[rows]]
+            where, corners, values = self.cells[rows], cells.corners[self.cells[rows]], self.values[rows]
+            if corners.shape[1] > cells.dim + 1:
+                # On a quadrilateral w is no polynomial in x, so it becomes part of the integrand.
+                term = replace(term, value=ufl.dot(term.value, self._bilinear(problem.domain)))
+                where, corners = np.tile(where, 2), np.concatenate([corners[:, [0, 1, 3]], corners[:, [0, 2, 3]]])
+                values = np.ones((len(where), 3, 1))
             volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(cells.dim)
-            parts.append((term, self.cells[rows], corners, None, volumes, self.values[rows]))
+            parts.append((term, where, corners, None, volumes, values))
         for term in problem._tractions:
             rows, facet = np.nonzero(np.isin(cells.facets[self.cells], term.entities) & (self.shares > 0))
             sides = np.stack([self.cells[rows], facet], axis=1)
@@ -78,6 +86,28 @@ class Lifting:
                 work += np.einsum("c,cpi,cpi->", sizes, load.coefficients, moved)
                 unresolved += [] if load.resolved.all() else [term.name]
         return problem.thickness * total(problem.domain.comm, work), unresolved
+
+    def _in_cells(self, domain: Domain, values: np.ndarray) -> Any:
+        """The DG0 Function that is `values` (touching, ...) on the touching cells, and zero elsewhere."""
+        everywhere = np.zeros((domain._cells.count, *values.shape[1:]))
+        everywhere[self.cells] = values
+        return cell_function(domain, everywhere)
+
+    def _bilinear(self, domain: Domain) -> Any:
+        """w on quadrilaterals as a UFL formula in x, which `project` can certify where a Function would be opaque.
+
+        Along the first two edges of a cell, x has the coordinates (s, t) = (xi, eta) + twist xi eta.
+        """
+        corners, differences = domain._cells.corners[self.cells], np.kron([[1, 0], [-1, 1]], [[1, 0], [-1, 1]])
+        origin, *edges, bend = (differences @ corners).transpose(1, 0, 2)
+        inverse = np.linalg.inv(np.stack(edges, axis=2))
+        twist = self._in_cells(domain, np.einsum("cij,cj->ci", inverse, bend))
+        offset = ufl.SpatialCoordinate(domain.mesh) - self._in_cells(domain, origin)
+        s, t = ufl.dot(self._in_cells(domain, inverse), offset)
+        skew = t * twist[0] - s * twist[1]
+        root = ufl.sqrt((1 + skew) ** 2 + 4 * twist[1] * s)
+        xi, eta = 2 * s / (1 + skew + root), 2 * t / (1 - skew + root)
+        return ufl.dot(ufl.as_vector([1, xi, eta, xi * eta]), self._in_cells(domain, differences @ self.values))
 
 
 def lift(
@@ -97,20 +127,21 @@ def lift(
     behind, sharers = behind[touching], cells.cells_anywhere[cells.facets[touching]]
     shares = np.where(behind == 0, 1 / sharers, (behind < 0) & (sharers == 2))
 
-    held = np.zeros((len(touching), dim + 1, dim, dim))
+    held = np.zeros((*behind.shape, dim, dim))
     for support in held_sides(problem):
         near = np.isin(support.sides[:, 0], touching)
         cell, facet = support.sides[near].T
         held[np.searchsorted(touching, cell), facet] += support.projectors[near]
     held *= (shares > 0)[:, :, None, None]
 
-    # Each corner on the section goes to the owner of its vertex, with its facets: those not opposite to it.
+    # Each corner on the section goes to the owner of its vertex, with the facets that meet in it.
+    meeting = np.argsort(cells.facet_vertices.ravel(), kind="stable").reshape(-1, dim) // dim
     row, position = np.nonzero(on_section[touching])
-    cell, around = touching[row], (row[:, None], cells.facet_vertices[position])
+    cell, around = touching[row], (row[:, None], meeting[position])
     vertex, points = cells.vertices[cell, position], cells.corners[cell, position]
     jumps, corners = jump(points), cells.corners[cell]
     # The normal of a small facet is only as certain as the coordinates of its vertices.
-    slopes = np.abs(np.linalg.inv(corners[:, 1:] - corners[:, :1])).max(axis=(1, 2))
+    slopes = np.abs(np.linalg.inv(corners[:, 1 : dim + 1] - corners[:, :1])).max(axis=(1, 2))
     noise = 1e-12 + 16 * np.finfo(float).eps * np.abs(corners).max(axis=(1, 2)) * slopes
     route = Route(comm, owning_ranks(cells.vertex_map)[vertex])
     numbers = global_indices(cells.facet_map)[cells.facets[touching][around]]
@@ -120,7 +151,7 @@ def lift(
     allowed = noise * largest(comm, np.abs(jumps))
     with collective(comm):
         _refuse_misfits(goal, points, torn > allowed, pulled > allowed)
-    result = np.zeros((len(touching), dim + 1, dim))
+    result = np.zeros((len(touching), cells.vertices.shape[1], dim))
     result[row, position] = values
     return Lifting(touching, result, shares)
 
@@ -136,8 +167,8 @@ def _orientation(problem: Elasticity, sides: np.ndarray, normal: Any, goal: str)
         unclear = ~(np.abs(along) > 1e-6 * np.linalg.norm(given, axis=1))
         if unclear.any():
             raise DualFemError(
-                f"The normal of {goal} points to neither side of the section at {point_text(middles[unclear][0, 0])}. "
-                "Give a vector that crosses every facet of it, or a function of x."
+                f"The normal of {goal} points to neither side of the section at "
+                f"{point_text(middles[unclear][0, 0])}. Give a vector that crosses every facet, or a function of x."
             )
     behind[sides[:, 0], sides[:, 1]] = np.sign(along)
     if largest(problem.domain.comm, (np.abs(cells.sum_on_facets(behind)) > 1).astype(float)):
@@ -153,7 +184,8 @@ def _solve_fans(
     """The least values (corners, dim) that fit the jumps and supports best, and the misfit (corners,) of each.
 
     A corner has its vertex in `vertices` (corners,) and the jump there in `jumps` (corners, dim). For each of its
-    `facets` (corners, dim), `behind` is its side of the section and `held` (corners, dim, dim, dim) the held directions.
+    `facets` (corners, dim), `behind` is its side of the section, and `held` (corners, dim, dim, dim) projects on
+    the held directions.
     """
     count, dim = jumps.shape
     if count == 0:
@@ -177,7 +209,7 @@ def _solve_fans(
     across *= side[cut, None]
     gram, right = np.zeros((len(first), width, dim, width, dim)), np.zeros((len(first), width, dim))
     np.add.at(gram, patch[corner[cut]], np.einsum("sa,sb,ij->saibj", across, across, np.eye(dim)))
-    np.add.at(gram, (patch, fan, slice(None), fan), held.sum(axis=1))
+    np.add.at(gram.transpose(0, 1, 3, 2, 4), (patch, fan, fan), held.sum(axis=1))
     np.add.at(right, patch[corner[cut]], across[:, :, None] * jumps[corner[cut], None])
     inverse = np.linalg.pinv(gram.reshape(len(first), width * dim, -1), rcond=1e-13, hermitian=True)
     solved = (inverse @ right.reshape(len(first), -1, 1)).reshape(right.shape)
@@ -190,15 +222,15 @@ def _solve_fans(
 
 
 def _refuse_misfits(goal: str, points: np.ndarray, torn: np.ndarray, pulled: np.ndarray) -> None:
+    reason = "Its virtual problem has infinite energy, so no bound exists."
+    averaged = "or use MeanStress on a thin region along it."
     if pulled.any():
         raise DualFemError(
-            f"The section of {goal} meets a support at {point_text(points[pulled][0])} that holds the direction of the "
-            "goal. Its virtual problem has infinite energy, so no bound exists. Move the section clear of the support, "
-            "or use MeanStress on a thin region along it."
+            f"The section of {goal} meets a support at {point_text(points[pulled][0])} that holds the direction "
+            f"of the goal. {reason} Move the section clear of the support, {averaged}"
         )
     if torn.any():
         raise DualFemError(
-            f"The section of {goal} ends or branches inside the body at {point_text(points[torn][0])}, or its normal "
-            "changes sides there. Its virtual problem has infinite energy, so no bound exists. Extend the section to "
-            "the boundary, or use MeanStress on a thin region along it."
+            f"The section of {goal} ends or branches inside the body at {point_text(points[torn][0])}, or its "
+            f"normal changes sides there. {reason} Extend the section to the boundary, {averaged}"
         )

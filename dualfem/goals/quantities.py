@@ -1,7 +1,7 @@
 """The quantities of interest. They hold no mesh, so one goal serves on every mesh of an adaptive run.
 
-A `direction` or an `axis` is a vector whose length does not matter. Moments and rotations are counterclockwise in 2D,
-and right-handed about `axis` in 3D. Forces and moments include the thickness.
+A `direction` or an `axis` is a vector whose length does not matter. Moments and rotations are counterclockwise in
+2D, and right-handed about `axis` in 3D. Forces and moments include the thickness.
 """
 
 from abc import ABC, abstractmethod
@@ -44,7 +44,7 @@ class Goal(ABC):
             vector = np.zeros(0)
         if vector.shape != (dim,) or not np.isfinite(vector).all() or (unit and not vector.any()):
             raise DualFemError(
-                f"The {name} of {self._name} must be {dim} finite numbers{', not all zero' * unit}. It is {given!r}."
+                f"The {name} of {self._name} must be {dim} finite numbers{' (not all 0)' * unit}, not {given!r}."
             )
         return vector / np.hypot.reduce(vector) if unit else vector
 
@@ -157,7 +157,7 @@ class SectionForce(Goal):
     """The force along `direction` that the side to which `normal` points exerts on the other, through `where`.
 
     `normal` is a vector or a function of x. It only picks a side, so it need not be perpendicular. A load or a
-    support on the section itself belongs to that side. If the section is an outer boundary, it belongs to the outside.
+    support on the section itself belongs to that side. On an outer boundary, it belongs to the outside.
     """
 
     where: Where

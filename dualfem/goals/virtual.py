@@ -8,12 +8,11 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere
 from dualfem.equilibrium.solve import require_consistent_supports
 from dualfem.goals.lifting import Lifting, lift
-from dualfem.model.elasticity import Elasticity, cell_function
+from dualfem.model.elasticity import Elasticity
 from dualfem.model.loads import InitialStrain, Load
 from dualfem.model.supports import Fixed
 from dualfem.model.values import as_expression
@@ -92,9 +91,9 @@ def moved(problem: Elasticity, facets: np.ndarray, motion: RigidMotion, goal: st
         require_consistent_supports(virtual, 2)
     except DualFemError:
         raise DualFemError(
-            f"{goal} covers only part of a support, or touches another one that holds the same direction. Moving it "
-            "alone takes infinite energy, so no bound exists. Name all the supported boundaries that touch, or use "
-            "MeanStress on a thin region along that part."
+            f"{goal} covers only part of a support, or touches another one that holds the same direction. Moving "
+            "it alone takes infinite energy, so no bound exists. Name all the supported boundaries that touch, or "
+            "use MeanStress on a thin region along that part."
         ) from None
     return Virtual(virtual)
 
@@ -102,15 +101,9 @@ def moved(problem: Elasticity, facets: np.ndarray, motion: RigidMotion, goal: st
 def dislocated(problem: Elasticity, facets: np.ndarray, normal: Any, motion: RigidMotion, goal: str) -> Virtual:
     """The virtual problem in which the two sides of the local `facets` move apart by `motion`. Collective."""
     domain = problem.domain
-    if compat.cell_name(domain.mesh) == "quadrilateral":
-        raise DualFemError(
-            f"{goal} needs triangles or tetrahedra. Cut the cells in two, which leaves the body as it is: "
-            "problem.replace(domain=dualfem.mesh.convert.to_triangles(problem.domain))."
-        )
     ahead = as_expression(normal, domain.mesh, f"the normal of {goal}", [(domain.dim,)])
     lifting = lift(problem, facets, ahead, motion, goal)
-    strain = cell_function(domain, lifting.strain(domain._cells))
-    return Virtual(_at_rest(problem, [InitialStrain(strain)]), lifting)
+    return Virtual(_at_rest(problem, [InitialStrain(lifting.strain(domain))]), lifting)
 
 
 def _at_rest(problem: Elasticity, loads: Sequence[Load]) -> Elasticity:
