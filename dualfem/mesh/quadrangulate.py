@@ -1,0 +1,89 @@
+"""Cutting each triangle into three quadrilaterals. A locally refined mesh stays conforming that way."""
+
+import basix
+import numpy as np
+
+from dualfem.backend import compat
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import Route, global_indices
+from dualfem.mesh.bending import bend
+from dualfem.mesh.build import Groups, MeshArrays, build_domain, fetch_rows, membership, merge_nodes, share_starts
+from dualfem.mesh.domain import Domain
+from dualfem.mesh.nodes import cell_nodes, lagrange, node_numbers
+
+_TRIANGLE, _QUADRILATERAL = basix.CellType.triangle, basix.CellType.quadrilateral
+#: The quadrilateral at each vertex. Site 3 + j is the middle of side j, and site 6 is the centroid.
+_SITES = np.array([[0, 5, 4, 6], [1, 3, 5, 6], [2, 4, 3, 6]])
+#: The two vertices of a quadrilateral that each of its nine nodes lies between.
+_BETWEEN = np.array([[0, 0], [1, 1], [2, 2], [3, 3], [0, 1], [0, 2], [1, 3], [2, 3], [0, 3]])
+
+
+def to_quadrilaterals(domain: Domain) -> Domain:
+    """Cut each triangle from its centroid to the middles of its sides. Collective.
+
+    Groups, projections and curved edges are kept, and the cells are rebalanced. A domain of quadrilaterals is
+    returned as it is.
+    """
+    if not isinstance(domain, Domain) or domain.dim != 2:
+        raise DualFemError(f"to_quadrilaterals takes a 2D Domain, not {domain!r}.")
+    if compat.cell_name(domain.mesh) == "quadrilateral":
+        return domain
+    comm, degree = domain.comm, min(compat.geometry_degree(domain.mesh), 2)
+    keys = _node_keys(domain, degree)
+    sites = np.vstack([lagrange(_TRIANGLE, 2).points, [1 / 3, 1 / 3]])
+    bilinear = lagrange(_QUADRILATERAL, 1).tabulate(0, lagrange(_QUADRILATERAL, degree).points)[0, :, :, 0]
+    in_triangle = (bilinear @ sites[_SITES]).reshape(-1, 2)
+    # Where each node lies in the straight-sided triangle, and in the true one. The weights are multiples of
+    # 1 / 144: rounding them off keeps the nodes of a straight edge exactly on it.
+    places = [
+        np.rint(144 * lagrange(_TRIANGLE, order).tabulate(0, in_triangle)[0, :, :, 0]) / 144 @ nodes
+        for order, nodes in ((1, domain._cells.corners), (degree, cell_nodes(domain)))
+    ]
+    distinct, first, position = np.unique(keys, return_index=True, return_inverse=True)
+    points, rows = merge_nodes(comm, distinct, np.stack(places, axis=2).reshape(-1, 2, 2)[first])
+
+    arrays = MeshArrays(points[:, 0], rows[position].reshape(keys.shape), _inherited(domain))
+    result = build_domain(comm, arrays, projections=domain._projections)
+    if degree == 2 or domain._projections:
+        bend(result, fetch_rows(comm, points[:, 1], result.mesh.geometry.input_global_indices))
+    return result
+
+
+def sum_over_children(parents: Domain, children: Domain, values: np.ndarray) -> np.ndarray:
+    """(owned parents,) the sums of `values` (owned children,). Collective.
+
+    `children` is `to_quadrilaterals(parents)` or `to_triangles(parents)`, which cut all cells alike.
+    """
+    if children is parents:
+        return values
+    comm, count = parents.comm, parents._cells.count
+    origins = np.asarray(children.mesh.topology.original_cell_index[: len(values)], dtype=np.int64)
+    parent, starts = origins // (children.num_cells // parents.num_cells), share_starts(comm, count)
+    route = Route(comm, np.searchsorted(starts, parent, side="right") - 1)
+    return np.bincount(route.send(parent) - starts[comm.rank], route.send(values), count).astype(np.float64)
+
+
+def _node_keys(domain: Domain, degree: int) -> np.ndarray:
+    """(3 * cells, nodes of a quadrilateral) a number for each node, the same on all ranks."""
+    cells = domain._cells
+    taken = cells.vertex_map.size_global + cells.facet_map.size_global
+    centroids = taken + global_indices(domain.mesh.topology.index_map(2))[: cells.count]
+    vertices = np.c_[node_numbers(domain, 6), centroids][:, _SITES].reshape(-1, 4)
+    if degree == 1:
+        return vertices
+    ends = vertices[:, _BETWEEN]
+    return ends.min(axis=2) * (taken + domain.num_cells) + ends.max(axis=2)
+
+
+def _inherited(domain: Domain) -> Groups:
+    """The groups of the quadrilaterals, as `MeshArrays` holds them."""
+    # Which facet, cell or vertex of its triangle the first facets, the cell or the first vertex of each lies in.
+    within = {"boundary": _SITES[:, 1:3] - 3, "region": np.zeros((3, 1), dtype=np.int64), "point": _SITES[:, :1]}
+    start = 3 * share_starts(domain.comm, domain._cells.count)[domain.comm.rank]
+    groups: Groups = {}
+    for kind, named in domain._groups.items():
+        groups[kind] = {}
+        for name in named:
+            cell, child, entity = np.nonzero(membership(domain, kind, name)[:, within[kind]])
+            groups[kind][name] = np.stack([start + 3 * cell + child, entity], axis=1)
+    return groups

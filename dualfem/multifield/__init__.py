@@ -1,0 +1,1 @@
+"""Elements with an independent stress, and the error estimate that they give (Beltrán and Alarcón)."""

@@ -1,0 +1,1 @@
+"""Hybrid triangles for Kirchhoff plates, after Beltrán and Alarcón."""
