@@ -58,7 +58,7 @@ class CellMaps:
 
     @staticmethod
     def _determinant(local: np.ndarray, bend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The determinant of the map in the cell's own axes at `local`, and the cross product of `local` and `bend`."""
+        """The determinant of the map at `local`, in the cell's own axes, and the cross product with `bend`."""
         skew = local[..., 0] * bend[..., 1] - local[..., 1] * bend[..., 0]
         return np.sqrt(np.maximum((1 - skew) ** 2 + 4 * bend[..., 1] * local[..., 0], 0)), skew
 

@@ -63,10 +63,11 @@ def _refuse_malignant(problem: Elasticity, layout: Layout, degree: int) -> None:
     corners = problem.domain._cells.corners
     with collective(problem.domain.comm):
         if degree == 1 and corners.shape[1:] == (4, 2) and not layout.crossed.all():
+            place = point_text(layout.corners[np.argmin(layout.crossed), 0, -1])
             raise DualFemError(
-                f"The inner point {point_text(layout.corners[np.argmin(layout.crossed), 0, -1])} is off the crossing "
-                "of its quadrilateral's diagonals. At degree 1 that gives a malignant spurious kinematic mode, "
-                "which moves the outer sides. Leave inner_point out, or use a degree of at least 2."
+                f"The inner point {place} is off the crossing of its quadrilateral's diagonals. At degree 1 that "
+                "gives a malignant spurious kinematic mode, which moves the outer sides. Leave inner_point out, or "
+                "use a degree of at least 2."
             )
 
 
