@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from dualfem.backend import compat
-from dualfem.backend.mpi import anywhere, from_owners, largest, shared_sum, warn
+from dualfem.backend.mpi import anywhere, from_owners, largest, shared_sum, total, warn
 from dualfem.mesh.cells import Cells, sum_rows
 from dualfem.mesh.domain import Domain
 from dualfem.mesh.jacobians import JacobianBounds
@@ -55,7 +55,11 @@ class _Shape:
 
     def make_way(self, free: np.ndarray) -> None:
         """Each node takes the mean of the shortest `free` steps that would restore its squeezed cells."""
+        lacking: list[float] = []
         for _ in range(200):
+            lacking.append(total(self.comm, np.maximum(SQUEEZED - self.ratios.min(axis=1), 0)))
+            if lacking[-1] == 0 or (len(lacking) > 10 and lacking[-1] > 0.99 * lacking[-10]):
+                return
             bad = np.flatnonzero(self.ratios.min(axis=1) < SQUEEZED)
             nodes, worst = self.nodes[bad], self.ratios[bad].argmin(axis=1)
             slope = self.bounds.gradients(self.x[nodes], worst) / self.reference[bad, worst, None, None]
@@ -66,8 +70,6 @@ class _Shape:
             lengths = np.linalg.norm(steps, axis=2, keepdims=True)
             rows = np.concatenate([steps * lengths, lengths], axis=2).reshape(nodes.size, self.x.shape[1] + 1)
             sums = shared_sum(self.node_map, sum_rows(nodes.ravel(), rows, len(self.x)))
-            if not anywhere(self.comm, sums):
-                return
             self._move(self.x + sums[:, :-1] / (sums[:, -1:] + 1e-300))
 
     def retreat(self) -> None:

@@ -10,6 +10,8 @@ from dualfem.mesh.build import SHAPES, Groups, MeshArrays
 from dualfem.mesh.cracks import crack_notes
 from dualfem.mesh.domain import Name
 from dualfem.mesh.formats.contents import QUADRILATERAL, SIDES, Block, Contents, Numbering, Shape
+from dualfem.mesh.jacobians import inside_out
+from dualfem.mesh.nodes import lagrange, shape_values
 from dualfem.mesh.quality import point_text
 from dualfem.mesh.simplices import (
     curved_midpoints,
@@ -24,11 +26,15 @@ from dualfem.mesh.simplices import (
 
 @dataclass(frozen=True)
 class Body:
-    """The mesh, the warnings for the user, and why each group that is `left_out` cannot be used."""
+    """The mesh, the warnings for the user, and why each group that is `left_out` cannot be used.
+
+    If curved cells are inside out, `arrays` are straight-sided and `curved` (nodes, dim) holds the file's points.
+    """
 
     arrays: MeshArrays
     notes: list[str]
     left_out: dict[Name, str]
+    curved: np.ndarray | None = None
 
 
 def body_of(contents: Contents) -> Body:
@@ -42,7 +48,17 @@ def body_of(contents: Contents) -> Body:
         )
     mesh = _Mesh(contents, [block for block in blocks if block.shape.dim == dim])
     groups, left_out = _groups(contents, mesh)
-    return Body(MeshArrays(*mesh.nodes(), groups), contents.notes + mesh.notes, left_out)
+    (points, cells), notes = mesh.nodes(), contents.notes + mesh.notes
+    if cells.shape == mesh.cells.shape or not (bad := inside_out(mesh.cell_type, points[cells])).any():
+        return Body(MeshArrays(points, cells, groups), notes, left_out)
+    notes.append(
+        f"{np.count_nonzero(bad)} curved cells are inside out, the first at "
+        f"{point_text(points[cells[bad.argmax()]].mean(axis=0))}. Nodes near them are moved to mend that. "
+        "Gmsh avoids it with Mesh.HighOrderOptimize = 2."
+    )
+    straight = points.copy()
+    straight[cells] = shape_values(mesh.cell_type, 1, lagrange(mesh.cell_type, 2).points) @ points[mesh.cells]
+    return Body(MeshArrays(straight, cells, groups), notes, left_out, points)
 
 
 class _Mesh:
@@ -99,8 +115,10 @@ class _Mesh:
 
     def _in_own_space(self, points: np.ndarray) -> np.ndarray:
         """`points` with as many coordinates as the cells have dimensions."""
-        if not np.isfinite(points).all():
-            raise DualFemError("It has coordinates that are not finite. Repair or regenerate it.")
+        if not (np.abs(points) < 1e50).all():
+            raise DualFemError(
+                "It has coordinates that are not finite, or absurdly large. Repair or regenerate it."
+            )
         if points.shape[1] < self.dim:
             raise DualFemError(f"It has {self.dim}D cells, but {points.shape[1]}D points. Export it again.")
         if points.shape[1] == self.dim:

@@ -145,13 +145,22 @@ def _add_groups(domain: Domain, num_given: int, groups: Groups) -> None:
     homes = np.empty((num_given, 2), dtype=np.int64)
     here = np.stack([np.full(len(origins), comm.rank), np.arange(len(origins))], axis=1)
     homes[back.send(origins) - starts[comm.rank]] = back.send(here)
+    # All groups travel together, as rows of a cell, its entity and the group's place in `listed`.
+    listed = [(kind, name) for kind, named in groups.items() for name in named]
+    entities = {kind: _entities_of_cells(domain, kind) for kind in groups}
+    rows = [np.zeros((0, 3), dtype=np.int64)]
+    with collective(comm):
+        for place, (kind, name) in enumerate(listed):
+            members = np.asarray(groups[kind][name], dtype=np.int64).reshape(-1, 2)
+            if np.any((members < 0) | (members >= [starts[-1], entities[kind].shape[1]])):
+                raise DualFemError(f"The {kind} {name!r} refers to a cell that does not exist.")
+            rows.append(np.column_stack([members, np.full(len(members), place)]))
+    sent = np.concatenate(rows)
+    rank, sent[:, 0] = fetch_rows(comm, homes, sent[:, 0]).T
+    received = Route(comm, rank).send(sent)
+    received = received[np.argsort(received[:, 2], kind="stable")]
+    own = dict(
+        zip(listed, np.split(received, np.searchsorted(received[:, 2], range(1, len(listed)))), strict=False)
+    )
     for kind, named in groups.items():
-        entities = _entities_of_cells(domain, kind)
-        for name, given in named.items():
-            members = np.asarray(given, dtype=np.int64).reshape(-1, 2)
-            with collective(comm):
-                if np.any((members < 0) | (members >= [starts[-1], entities.shape[1]])):
-                    raise DualFemError(f"The {kind} {name!r} refers to a cell that does not exist.")
-            rank, cell = fetch_rows(comm, homes, members[:, 0]).T
-            cell, entity = Route(comm, rank).send(np.stack([cell, members[:, 1]], axis=1)).T
-            domain._add_group(kind, name, entities[cell, entity])
+        domain._add_groups(kind, {name: entities[kind][tuple(own[kind, name][:, :2].T)] for name in named})

@@ -110,10 +110,18 @@ class Domain:
 
     def _add_group(self, kind: str, name: Name, entities: np.ndarray) -> None:
         """Store a group. An entity belongs to it if any rank that holds the entity says so. Collective."""
-        index_map = self._entity_map(kind)
-        member = np.zeros(local_size(index_map))
-        member[entities] = 1
-        self._groups[kind][name] = np.flatnonzero(shared_sum(index_map, member)).astype(np.int32)
+        self._add_groups(kind, {name: entities})
+
+    def _add_groups(self, kind: str, groups: Mapping[Name, np.ndarray]) -> None:
+        """`_add_group` for several groups, with one exchange for every 16. Collective."""
+        index_map, names = self._entity_map(kind), list(groups)
+        for start in range(0, len(names), 16):
+            batch = names[start : start + 16]
+            member = np.zeros((local_size(index_map), len(batch)))
+            for column, name in enumerate(batch):
+                member[groups[name], column] = 1
+            for name, column in zip(batch, shared_sum(index_map, member).T, strict=True):
+                self._groups[kind][name] = np.flatnonzero(column).astype(np.int32)
 
     def _entities(self, kind: str, where: Where) -> np.ndarray:
         groups = self._groups[kind]
@@ -138,8 +146,8 @@ class Domain:
                 tags.topology.index_map(dim).size_global != self._entity_map(kind).size_global
             ):
                 raise DualFemError(f"{argument} belong to another mesh. Pass the tags made for this one.")
-        for number in np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values)))):
-            self._add_group(kind, int(number), tags.indices[tags.values == number])
+        numbers = np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values)))).tolist()
+        self._add_groups(kind, {int(number): tags.indices[tags.values == number] for number in numbers})
 
     def _name(self, boundaries: Selections | None, regions: Selections | None, points: Selections | None) -> None:
         """Add the groups that the user defines by locators, numbers or other names. Collective."""

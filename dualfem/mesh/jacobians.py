@@ -43,6 +43,15 @@ class JacobianBounds:
         return np.einsum("cs,sjn,csji->cni", self._weights[which], self._slopes, cofactors, optimize=True)
 
 
+def inside_out(cell: basix.CellType, nodes: np.ndarray) -> np.ndarray:
+    """(cells,) whether the Jacobian changes sign in second-order cells with `nodes` (cells, nodes, dim).
+
+    It is sampled on a lattice. A zero, as at the tip of a quarter-point cell, does not count.
+    """
+    samples = JacobianBounds(cell, 2).samples(nodes)
+    return ~((samples * samples[:, -1:]).min(axis=1) > -1e-3 * samples[:, -1] ** 2)
+
+
 def _slopes(cell: basix.CellType, degree: int, points: np.ndarray) -> np.ndarray:
     element = basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)
     return element.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)

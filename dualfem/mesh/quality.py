@@ -11,7 +11,7 @@ from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import collective, global_indices
 from dualfem.mesh.cells import Cells
-from dualfem.mesh.jacobians import JacobianBounds
+from dualfem.mesh.jacobians import inside_out
 
 #: A cell is degenerate if its volume is below this fraction of that of a cube on its longest edge.
 FLAT = 1e-12
@@ -69,13 +69,10 @@ def _sides_taken(cells: Cells) -> np.ndarray:
 
 
 def _inside_out(cells: Cells) -> np.ndarray:
-    """Whether a second-order cell's Jacobian changes sign on a lattice. A quarter-point cell's zero may stay."""
     mesh = cells.mesh
     nodes = mesh.geometry.x[:, : cells.dim][compat.geometry_dofmap(mesh)[: cells.count]]
-    if nodes.shape[1] == 8:
-        return np.zeros(cells.count, dtype=bool)
-    samples = JacobianBounds(mesh.basix_cell(), 2).samples(nodes)
-    return ~((samples / samples[:, -1:]).min(axis=1) > -1e-3)
+    serendipity = nodes.shape[1] == 8
+    return np.zeros(cells.count, dtype=bool) if serendipity else inside_out(mesh.basix_cell(), nodes)
 
 
 def _degenerate(cells: Cells) -> np.ndarray:

@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import collective, warn
+from dualfem.mesh.bending import bend
 from dualfem.mesh.body import Body, body_of
-from dualfem.mesh.build import MeshArrays, build_domain
+from dualfem.mesh.build import MeshArrays, build_domain, fetch_rows
 from dualfem.mesh.domain import Domain, Selections
 from dualfem.mesh.formats.contents import damaged
 from dualfem.mesh.formats.detect import read_file
@@ -48,14 +49,17 @@ def read_mesh(
         if comm.rank == 0:
             title, body = _read(path, encoding)
     # The other ranks learn the shapes and the names, and hold empty shares.
-    title, outline = comm.bcast((title, body and Body(_emptied(body.arrays), body.notes, body.left_out)))
+    title, outline = comm.bcast((title, body and _emptied(body)))
+    share = body or outline
     try:
-        domain = build_domain(comm, (body or outline).arrays)
+        domain = build_domain(comm, share.arrays)
     except DualFemError as error:
         raise DualFemError(f"Cannot use {title}. {error}") from None
-    domain._left_out = outline.left_out
-    for note in outline.notes:
+    domain._left_out = share.left_out
+    for note in share.notes:
         warn(comm, f"{title}: {note}")
+    if share.curved is not None:
+        bend(domain, fetch_rows(comm, share.curved, domain.mesh.geometry.input_global_indices))
     domain._name(boundaries, regions, points)
     domain._add_projections(projections)
     return domain
@@ -85,6 +89,8 @@ def _read(source: Any, encoding: str | None) -> tuple[str, Body]:
         raise DualFemError(f"Cannot read {title}. {reason if foreign else damaged(reason)}") from error
 
 
-def _emptied(arrays: MeshArrays) -> MeshArrays:
+def _emptied(body: Body) -> Body:
+    arrays = body.arrays
     groups = {kind: {name: rows[:0] for name, rows in named.items()} for kind, named in arrays.groups.items()}
-    return MeshArrays(arrays.points[:0], arrays.cells[:0], groups)
+    curved = None if body.curved is None else body.curved[:0]
+    return Body(MeshArrays(arrays.points[:0], arrays.cells[:0], groups), body.notes, body.left_out, curved)

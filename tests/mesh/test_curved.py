@@ -44,7 +44,6 @@ def test_refinement_converges_to_the_true_body(dim, order, gain):
     assert errors[1] > gain * errors[2]
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_thin_cells_make_way_for_the_boundary(dim, order):
@@ -85,7 +84,6 @@ def test_an_edge_of_two_surfaces_stays_on_both():
     assert np.abs(end[..., 2] - 1 - end[..., 0] / 2).max() < 1e-13
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("shape", ["triangles", "quadrilaterals", "tetrahedra"])
 def test_second_order_geometry_is_kept_by_refinement(shape):
     dim = 3 if shape == "tetrahedra" else 2
@@ -127,7 +125,6 @@ def test_a_cell_that_is_bent_inside_out_is_refused():
         build_domain(WORLD, MeshArrays(points, np.arange(len(points)).reshape(-1, 6)))
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("projections", "message"),
     [

@@ -15,7 +15,6 @@ def square(n=2, **options):
     return make_mesh(*box_arrays(2, n), **options)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("ghost", ["none", "shared_facet"])
 def test_locators_name_outer_and_inner_places(ghost):
     domain = df.Domain(

@@ -81,7 +81,6 @@ def test_a_line_that_is_not_in_the_mesh_is_left_out_with_the_reason(read):
         domain.facets("seam")
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("scale", [1e-6, 1e3])
 def test_unmerged_and_hanging_nodes_are_warned_of(dim, scale, read):
@@ -179,3 +178,15 @@ def test_public_meshes_are_read_and_analysed(name):
     finer = df.solve_compatible(problem, degree=3).strain_energy
     assert is_curved(domain) or result.strain_energy.lower < finer < result.strain_energy.upper
     assert result.guaranteed != is_curved(domain) == (name == "quadratic_tri.msh")
+
+
+@pytest.mark.mpi
+def test_a_curved_cell_that_is_inside_out_is_mended(read):
+    # The bottom edge bulges to y = 0.15, beyond the inner vertex.
+    vertices = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0.5, 0.1)])
+    points = [*vertices, *(vertices[:4] + np.roll(vertices[:4], -1, axis=0)) / 2, *(vertices[:4] + vertices[4]) / 2]
+    points[5] = (0.5, 0.15)
+    cells = [(9, 1, [i, (i + 1) % 4, 4, 5 + i, 9 + (i + 1) % 4, 9 + i]) for i in range(4)]
+    with warns("1 curved cells are inside out"):
+        domain = read(msh_text(points, cells))
+    assert volume(domain) == pytest.approx(1 - 2 / 3 * 0.15)

@@ -95,7 +95,6 @@ def test_uniform_refinement_gives_the_finer_grid():
     assert df.refine(box(3, 1)).num_cells == 48
 
 
-@pytest.mark.mpi
 def test_levels_halve_each_cell_as_often_as_asked():
     coarse = box(2, 4)
     domain = refine_levels(coarse, np.where(coarse._cells.midpoints[:, 0] < 0.25, 3, 0))
@@ -105,7 +104,6 @@ def test_levels_halve_each_cell_as_often_as_asked():
     assert np.allclose(ratios[x > 0.75], 1)
 
 
-@pytest.mark.mpi
 def test_quadrilaterals_stay_only_if_all_are_refined():
     coarse = quadrilaterals()
     results = [df.refine(coarse), to_triangles(coarse), df.refine(coarse, coarse.cells("left"))]
@@ -123,7 +121,6 @@ def test_marking_nothing_changes_nothing():
     assert df.refine(domain, []) is domain
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("cells", [[-1], [1000], [0.5], "left", [True] * 100])
 def test_bad_marks_on_one_rank_are_refused_on_all(cells):
     with pytest.raises(df.DualFemError, match="local cell indices"):

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from cases import WORLD
-from mesh_cases import gmsh_session, msh_text, saved, written
+from mesh_cases import gmsh_session, msh_text, saved, warns, written
 
 import dualfem as df
 from dualfem.backend.mpi import collective
@@ -138,3 +138,9 @@ def test_hdf5_data_must_be_in_the_file(entry, message, shared_path):
     assert df.read_mesh(written(shared_path / "a.xdmf", from_hdf("a.h5:/x"))).num_cells == 1
     with pytest.raises(df.DualFemError, match=message):
         df.read_mesh(written(shared_path / "a.xdmf", from_hdf(f"a.h5:/{entry}")))
+
+
+def test_an_abaqus_file_cut_between_elements_is_doubted(shared_path):
+    more = "".join(f"{n}, {n}, 1\n" for n in range(4, 10))
+    with warns("leaves 6 nodes unused. Is it truncated"):
+        df.read_mesh(written(shared_path / "a.inp", INP.replace("*ELEMENT", more + "*ELEMENT")))

@@ -10,7 +10,6 @@ from dualfem.mesh.curved import is_curved
 CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("seed", range(4))
 def test_a_distorted_mixture_fills_the_cube(seed, shared_path):
     rng, n = np.random.default_rng(seed), 4

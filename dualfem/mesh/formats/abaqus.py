@@ -158,8 +158,9 @@ class _Deck:
 def read_abaqus(data: bytes, path: Path, decode: Decoder) -> Contents:
     """The mesh of the input file `data` at `path`. Materials, loads and steps are passed over."""
     deck, parts, cards = _Deck(decode), {}, read_cards(data, path)
+    last = ""
     for card in cards:
-        if card.keyword == "PART":
+        if (last := card.keyword) == "PART":
             parts[deck.name(_option(card, "NAME"))] = _until("END PART", cards)
         elif card.keyword == "INSTANCE":
             if (part := deck.name(_option(card, "PART"))) not in parts:
@@ -173,7 +174,13 @@ def read_abaqus(data: bytes, path: Path, decode: Decoder) -> Contents:
     if len(deck.offsets) == 1:
         for name, own in parts.items():
             _place(deck, name, own, b"")
-    return _finished(deck)
+    contents = _finished(deck)
+    # The format has no counts and no last line, so a cut between two elements shows only in their nodes.
+    if last == "ELEMENT" and contents.blocks:
+        unused = len(contents.points) - len(np.unique(np.concatenate([b.nodes.ravel() for b in contents.blocks])))
+        if unused > 3 + 0.02 * len(contents.points):
+            contents.notes.append(f"It ends within its elements and leaves {unused} nodes unused. Is it truncated?")
+    return contents
 
 
 def _finished(deck: _Deck) -> Contents:

@@ -47,6 +47,8 @@ def read_vtu(data: bytes, decode: Decoder) -> Contents:
 
 def read_vtk(data: bytes, decode: Decoder) -> Contents:
     """The contents of the legacy file `data`."""
+    if b"\n" not in data[:400]:
+        data = data.replace(b"\r", b"\n")
     lines = data.lstrip().split(b"\n", 3)
     if len(lines) < 4:
         raise damaged("it ends within its header")
@@ -59,7 +61,10 @@ def read_vtk(data: bytes, decode: Decoder) -> Contents:
         if max(int(count or 0) for count in counts) > len(data):
             raise damaged(f"its {keyword.decode()} line claims more than the file can hold")
     num_cells = next((int(count) for keyword, count, _ in claims if keyword.upper() == b"CELL_TYPES"), 0)
-    return _contents(_through_meshio("vtk", b"\n".join([lines[0], b"mesh", *lines[2:], b""])), num_cells)
+    return _contents(
+        _through_meshio("vtk", b"\n".join([re.sub(rb"[\x80-\xff]", b"", lines[0]), b"mesh", *lines[2:], b""])),
+        num_cells,
+    )
 
 
 def _through_meshio(kind: str, data: bytes) -> Any:
