@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dualfem.backend.errors import DualFemError, SolverError
+from dualfem.backend.memory import require_memory, shortfall
 from dualfem.backend.mpi import anywhere, global_indices, largest, local_size, shared_sum
 
 Options = Mapping[str, Any]
@@ -69,6 +70,7 @@ def create_block_matrix(index_map: Any, block: int, cell_nodes: np.ndarray, node
     owned, outside = index_map.size_local, index_map.size_global - index_map.size_local
     per_block = block // node_block
     counts = [np.repeat(np.minimum(coupled, most) * block, block) for most in (owned, outside)]
+    require_room_to_assemble(index_map.comm, float(coupled.sum()) * block**2, "this mesh")
     size = (owned * block, index_map.size_global * block)
     matrix = PETSc.Mat().createAIJ((size, size), bsize=node_block, nnz=tuple(counts), comm=index_map.comm)
     blocks = global_indices(index_map)[:, None] * per_block + np.arange(per_block)
@@ -157,6 +159,8 @@ class LinearSolver:
             self._ksp.setFromOptions()
             if prepare is not None:
                 prepare(self._ksp.getPC())
+            if is_direct(options) and options.get("pc_factor_mat_solver_type") == "mumps":
+                _require_room_to_factorise(matrix, name)
             self._ksp.setUp()
         except PETSc.Error as error:
             self.close()
@@ -164,6 +168,9 @@ class LinearSolver:
                 f"The solver for {name} could not be set up. Check petsc_options, which gave "
                 f"{dict(options)}. PETSc said: {error}"
             ) from None
+        except DualFemError:
+            self.close()
+            raise
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """The solution (owned unknowns,) for `load` (owned unknowns,)."""
@@ -198,6 +205,36 @@ class LinearSolver:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def require_room_to_assemble(comm: MPI.Comm, entries: float, name: str) -> None:
+    """Refuse a system with `entries` on this rank that does not fit even with an iterative solver. Collective."""
+    # Twelve bytes an entry, and as much again for a multigrid hierarchy or for the factorisation's own copy.
+    way_out = "Use more nodes, a coarser mesh or a lower degree."
+    require_memory(comm, 24.0 * entries, f"The system for {name}", way_out)
+
+
+def _require_room_to_factorise(matrix: Any, name: str) -> None:
+    """Refuse a factorisation that does not fit, by the estimate of MUMPS's own analysis. Collective."""
+    comm, size = matrix.comm.tompi4py(), matrix.getSize()[0]
+    # The analysis is paid for twice, so it is skipped if even the fill of a solid cube would fit easily.
+    wanted, free = shortfall(comm, 12.0 * matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] * size ** (1 / 3))
+    if wanted < free:
+        return
+    trial = PETSc.PC().create(matrix.comm)
+    try:
+        trial.setOperators(matrix)
+        trial.setType("cholesky")
+        trial.setFactorSolverType("mumps")
+        trial.setFactorSetUpSolverType()
+        factor = trial.getFactorMatrix()
+        factor.setMumpsIcntl(23, 1)  # With 1 MB to work in, it stops right after the analysis.
+        trial.setUp()
+        needed = 1e6 * factor.getMumpsInfo(15)
+    finally:
+        trial.destroy()
+    way_out = 'Pass petsc_options={"ksp_type": "cg"} for the iterative solver, or use more nodes.'
+    require_memory(comm, needed, f"Factorising the system for {name}", way_out)
 
 
 def _forget_options(prefix: str, keys: list[str]) -> None:

@@ -14,6 +14,7 @@ import ufl
 from dualfem.backend import compat, linear
 from dualfem.backend.arguments import one_of, whole_number
 from dualfem.backend.constrained import ConstrainedSystem
+from dualfem.backend.display import Displayed
 from dualfem.backend.errors import DualFemError, SolverError
 from dualfem.backend.linear import Options
 from dualfem.backend.mpi import anywhere
@@ -27,7 +28,7 @@ ITERATIVE_FROM = {2: 1_000_000, 3: 40_000}
 
 
 @dataclass(frozen=True, repr=False)
-class CompatibleSolution:
+class CompatibleSolution(Displayed):
     """A `displacement` (a dolfinx Function) with its `stress` (a UFL tensor) and `strain_energy`."""
 
     problem: Elasticity
@@ -107,6 +108,9 @@ class CompatibleSystem:
 
     def _factorise(self, options: Options) -> None:
         problem, space, motions = self._problem, self.space, self._motions
+        # Neighbours share about half of the entries of a cell's matrix.
+        entries = problem.domain._cells.count * (space.dofmap.list.shape[1] * problem.domain.dim) ** 2 / 2
+        linear.require_room_to_assemble(problem.domain.comm, entries, "the displacement")
         form = forms.stiffness(problem, ufl.TrialFunction(space), ufl.TestFunction(space))
         matrix = dolfinx.fem.petsc.assemble_matrix(compat.compile_form(form))
         matrix.assemble()

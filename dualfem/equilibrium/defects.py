@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dualfem.backend.display import Displayed
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import summed
 from dualfem.equilibrium import data
@@ -20,7 +21,7 @@ from dualfem.sampling import polynomials
 
 
 @dataclass(frozen=True, repr=False)
-class Defects:
+class Defects(Displayed):
     """Root mean square defects over the root mean square stress. Each is about 1e-15 for exact equilibrium.
 
     Attributes:

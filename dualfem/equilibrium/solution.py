@@ -11,6 +11,7 @@ import numpy as np
 
 from dualfem.backend import compat
 from dualfem.backend.arguments import whole_number
+from dualfem.backend.display import Displayed
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import collective
 from dualfem.mesh import split
@@ -35,7 +36,7 @@ class PiecewiseStress:
     corners: np.ndarray
 
 
-class EquilibriumSolution:
+class EquilibriumSolution(Displayed):
     """A stress of `degree` in equilibrium with the loads of `problem`.
 
     Attributes:

@@ -54,7 +54,7 @@ def solve_equilibrium(
 
 def has_fast_route(problem: Elasticity) -> bool:
     """Whether the cells are simplices with a constant material in each."""
-    return compat.cell_name(problem.domain.mesh) != "quadrilateral" and not getattr(problem, "_varies", False)
+    return compat.cell_name(problem.domain.mesh) != "quadrilateral" and not problem._varies
 
 
 def require_consistent_supports(problem: Elasticity, degree: int) -> None:

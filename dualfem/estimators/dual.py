@@ -1,7 +1,7 @@
 """The guaranteed bound from a compatible displacement and an equilibrated stress (Prager and Synge, 1947)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
@@ -11,11 +11,13 @@ from dualfem.backend.linear import Options
 from dualfem.backend.mpi import total
 from dualfem.compatible import forms
 from dualfem.compatible.accept import accept_displacement
-from dualfem.compatible.solve import CompatibleSolution, CompatibleSystem
+from dualfem.compatible.solve import CompatibleSolution, CompatibleSystem, require_elasticity
 from dualfem.equilibrium.solution import EquilibriumSolution
 from dualfem.estimators.energy import Interval, energy_interval
+from dualfem.estimators.hypotheses import curvature_caveats
 from dualfem.estimators.protocol import Estimate, ratio, summary
 from dualfem.estimators.routes import METHODS, dual_pairs
+from dualfem.mesh.curved import has_curved_cells, straightened
 from dualfem.model.elasticity import Elasticity
 
 __all__ = ["Analysis", "DualBound", "Interval", "analyse", "certify"]
@@ -85,11 +87,19 @@ def analyse(
     *,
     petsc_options: Options | None = None,
 ) -> Analysis:
-    """Solve for a displacement of `degree`, and bound its error as `certify` does. Collective."""
+    """Solve for a displacement of `degree`, and bound its error as `certify` does. Collective.
+
+    Curved cells are replaced by straight ones, since that is the body for which the bound holds.
+    """
     estimator = DualBound(stress_degree, method, petsc_options)
+    require_elasticity(problem)
+    curved = curvature_caveats(problem)
+    if has_curved_cells(problem.domain):
+        problem = problem.replace(domain=straightened(problem.domain))
     with CompatibleSystem(problem, degree, petsc_options) as system:
         displacement = system.solve(problem)
-    return estimator.estimate(problem, displacement)
+    result = estimator.estimate(problem, displacement)
+    return replace(result, caveats=tuple(dict.fromkeys((*curved, *result.caveats))))
 
 
 def certify(

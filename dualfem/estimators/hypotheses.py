@@ -45,9 +45,9 @@ def support_caveats(problem: Elasticity, displacement: Any, values: CellValues |
         gap = largest(comm, gaps[gaps > allowed])
         if beyond:
             caveats.append(
-                f"The displacement that {name} prescribes is no polynomial of degree {values.degree} on its facets "
-                f"(they differ by up to {beyond:.1e}), so the computed displacement cannot meet it. Raise the degree, "
-                "or prescribe a polynomial."
+                f"The displacement that {name} prescribes is no polynomial of degree {values.degree} on its "
+                f"facets (they differ by up to {beyond:.1e}), so the computed displacement cannot meet it. Raise "
+                "the degree, or prescribe a polynomial."
             )
         if gap > 10 * beyond:
             caveats.append(
@@ -84,8 +84,8 @@ def curvature_caveats(problem: Elasticity) -> list[str]:
     if not is_curved(problem.domain):
         return []
     return [
-        "The boundary is curved. The bound holds for the straight-sided body with the same vertices, and leaves out "
-        "the error of the geometry."
+        "The boundary is curved. The bound holds for the straight-sided body with the same vertices, and leaves "
+        "out the error of the geometry."
     ]
 
 
@@ -93,8 +93,8 @@ def quadrature_caveats(problem: Elasticity, unresolved: Iterable[str]) -> list[s
     """A sentence for each value that some rank names as `unresolved`. Collective."""
     names = sorted({name for theirs in problem.domain.comm.allgather(list(unresolved)) for name in theirs})
     return [
-        f"The value of {name} could not be integrated with certainty: it jumps or is singular within a cell, or varies "
-        "too fast for the mesh. Make the mesh follow its jumps, or refine it there."
+        f"The value of {name} could not be integrated with certainty: it jumps or is singular within a cell, or "
+        "varies too fast for the mesh. Make the mesh follow its jumps, or refine it there."
         for name in names
     ]
 
@@ -104,6 +104,6 @@ def defect_caveats(defect: float, scale: float) -> list[str]:
     if defect <= DEFECT_LIMIT * scale:
         return []
     return [
-        f"The stress misses equilibrium by {defect / scale if scale else np.inf:.1e} of its size, which is more than "
-        "round-off. Check that the loads on a free body balance exactly, and that no cell is nearly flat."
+        f"The stress misses equilibrium by {defect / scale if scale else np.inf:.1e} of its size, which is more "
+        "than round-off. Check that the loads on a free body balance exactly, and that no cell is nearly flat."
     ]

@@ -1,42 +1,55 @@
-"""Where the patch route is known to give a loose bound. docs/certify.md has the measurements behind the limits."""
+"""Where the patch route is known to give a loose bound. docs/certify.md has the measurements."""
 
 import numpy as np
 
-from dualfem.backend.mpi import local_size, shared_sum
+from dualfem.backend.mpi import anywhere, local_size, shared_sum
 from dualfem.equilibrium.fast.elements import Elements
+from dualfem.mesh.cells import Cells, sum_rows
 
-#: The limit of the largest over the smallest eigenvalue of a cell's compliance. It is 1 / (1 - 2 nu) in plane strain.
+#: The limit of the largest over the smallest eigenvalue of a compliance: 1 / (1 - 2 nu) in plane strain.
 MATERIAL_LIMIT = 12.0
 
-#: The limit of a cell's stiffness over the harmonic mean of the stiffnesses at one of its vertices.
-CONTRAST_LIMIT = 4.0
+#: The limit of the ratio of two stiffnesses that share a vertex equally.
+CONTRAST_LIMIT = 10.0
 
 #: The limit of a cell's longest edge over its lowest height. Halves of squares have 2, sixths of cubes 2.4.
-STRETCH_LIMIT = 6.0
+SLIVER_LIMIT = 10.0
+
+#: The limit of the longest over the shortest axis of the mean shape of the cells at a vertex.
+STRETCH_LIMIT = 2.8
 
 #: The global route is taken if the suspect cells hold more than this share of the squared patch bound.
 SHARE_LIMIT = 0.25
 
 
 def suspect_cells(elements: Elements) -> np.ndarray:
-    """(cells,) whether a cell is nearly incompressible, stretched, or next to a jump in stiffness. Collective."""
+    """(cells,) whether a cell is nearly incompressible, stretched, or at a jump in stiffness. Collective."""
     cells, frames = elements.domain._cells, elements.frames
     spectra = np.linalg.eigvalsh(elements.compliances)
     suspect = (spectra[:, -1] > MATERIAL_LIMIT * spectra[:, 0])[elements.material]
 
-    longest = np.zeros(elements.count)
-    for i, j in zip(*np.triu_indices(cells.dim + 1, 1), strict=True):
-        edge = frames.corners[:, i] - frames.corners[:, j]
-        np.maximum(longest, np.einsum("ci,ci->c", edge, edge), out=longest)
-    suspect |= np.sqrt(longest) * frames.areas.max(axis=1) > STRETCH_LIMIT * cells.dim * frames.volume
-
     if spectra[:, -1].max() > CONTRAST_LIMIT * spectra[:, -1].min():
-        soft = spectra[elements.material, -1].repeat(cells.dim + 1)
-        index, size = cells.vertices.ravel(), local_size(cells.vertex_map)
-        sums = shared_sum(
-            cells.vertex_map,
-            np.stack([np.bincount(index, w, size) for w in (soft, 1 / soft, np.ones(len(soft)))], axis=1),
-        )
+        soft = spectra[elements.material, -1]
+        sums = _at_vertices(cells, np.stack([soft, 1 / soft, np.ones_like(soft)], axis=1))
         mixed = sums[:, 0] * sums[:, 1] > (CONTRAST_LIMIT + 2 + 1 / CONTRAST_LIMIT) / 4 * sums[:, 2] ** 2
         suspect |= mixed[cells.vertices].any(axis=1)
+
+    edges = [frames.corners[:, i] - frames.corners[:, j] for i in range(cells.dim + 1) for j in range(i)]
+    squares = np.array([np.einsum("ci,ci->c", edge, edge) for edge in edges])
+    aspect = np.sqrt(squares.max(axis=0)) * frames.areas.max(axis=1) / (cells.dim * frames.volume)
+    suspect |= aspect > SLIVER_LIMIT
+    # Cells that are stretched alike cost far more than cells of the same shapes in random directions.
+    if anywhere(elements.domain.comm, aspect > STRETCH_LIMIT):
+        shapes = np.einsum("eci,ecj,c->cij", edges, edges, 1 / squares.sum(axis=0), optimize=True)
+        axes = np.linalg.eigvalsh(_at_vertices(cells, shapes))
+        stretched = axes[:, -1] > STRETCH_LIMIT**2 * axes[:, 0]
+        suspect |= stretched[cells.vertices].mean(axis=1) >= 0.5
     return suspect
+
+
+def _at_vertices(cells: Cells, values: np.ndarray) -> np.ndarray:
+    """The sums (local vertices, ...) of `values` (cells, ...) over the cells at each vertex. Collective."""
+    size = local_size(cells.vertex_map)
+    return shared_sum(
+        cells.vertex_map, sum_rows(cells.vertices.ravel(), values.repeat(cells.dim + 1, axis=0), size)
+    )

@@ -6,6 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from dualfem.backend.display import Displayed
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere, total
 from dualfem.mesh.domain import Domain
@@ -13,7 +14,7 @@ from dualfem.model.elasticity import cell_function
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Estimate:
+class Estimate(Displayed):
     """An estimate of the error of `solution`, in the energy norm with the thickness included.
 
     Attributes:

@@ -4,6 +4,7 @@ The components are xx, yy, xy in 2D and xx, yy, zz, yz, xz, xy in 3D, as in Voig
 factor sqrt(2), for stress and strain alike, so the dot product of two vectors is the tensors' `a : b`.
 """
 
+import itertools
 from functools import cache
 from typing import Any
 
@@ -44,10 +45,12 @@ def to_tensor(vectors: np.ndarray) -> np.ndarray:
 def congruence(maps: np.ndarray) -> np.ndarray:
     """The matrices (..., components, components) of `s -> A s A^T`, for `maps` A (..., dim, dim)."""
     dim = maps.shape[-1]
-    i, j = np.array(PAIRS[dim]).T
-    first, second = maps[..., i, :], maps[..., j, :]
-    products = first[..., i] * second[..., j] + first[..., j] * second[..., i]
-    return products * (np.outer(weights(dim), weights(dim)) / 2)
+    entries = np.ascontiguousarray(np.moveaxis(maps, (-2, -1), (0, 1)))
+    result = np.empty((len(PAIRS[dim]),) * 2 + maps.shape[:-2])
+    for (s, (i, j)), (t, (k, m)) in itertools.product(enumerate(PAIRS[dim]), repeat=2):
+        scale = weights(dim)[s] * weights(dim)[t] / 2
+        result[s, t] = scale * (entries[i, k] * entries[j, m] + entries[i, m] * entries[j, k])
+    return np.ascontiguousarray(np.moveaxis(result, (0, 1), (-2, -1)))
 
 
 def ufl_vector(tensor: Any) -> Any:

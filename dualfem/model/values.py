@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_unique_domain
 
 from dualfem.backend.errors import DualFemError
 
@@ -68,11 +69,11 @@ def _moved_to(mesh: Any, expression: Any, name: str) -> Any:
     for leaf in traverse_unique_terminals(expression):
         numbers: Any = 0.0
         if isinstance(leaf, ufl.SpatialCoordinate | ufl.FacetNormal):
-            if leaf.ufl_domain() != mesh.ufl_domain() and leaf.ufl_shape == (mesh.geometry.dim,):
+            if extract_unique_domain(leaf) != mesh.ufl_domain() and leaf.ufl_shape == (mesh.geometry.dim,):
                 moves[leaf] = type(leaf)(mesh)
         elif isinstance(leaf, dolfinx.fem.Constant):
             numbers = leaf.value
-            if leaf.ufl_domain() != mesh.ufl_domain():
+            if extract_unique_domain(leaf) != mesh.ufl_domain():
                 moves[leaf] = dolfinx.fem.Constant(mesh, np.array(numbers))
         elif isinstance(leaf, dolfinx.fem.Function):
             if leaf.function_space.mesh.ufl_domain() != mesh.ufl_domain():

@@ -46,14 +46,13 @@ class Balanced:
 
 
 def balance(loading: Loading, carrier: Carrier, modes: np.ndarray, start_norm: float) -> Balanced:
-    """Carry away what `modes` leave unbalanced on the sides. They came from a stress of `start_norm`. Collective."""
+    """Carry away what `modes` leave unbalanced on the sides. They came from a stress of `start_norm`."""
     elements, comm = loading.elements, loading.problem.domain.comm
 
     def norm_of(values: np.ndarray) -> float:
         return math.sqrt(total(comm, elements.products((values, None))))
 
-    residual, carried = loading.side_residual(modes), 0.0
-    defect = loading.size_of(residual)
+    residual, carried, defect = loading.side_residual(modes), 0.0, math.inf
     for _ in range(3):
         change = carrier.carry(residual)
         modes = modes + change

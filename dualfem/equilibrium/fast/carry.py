@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse.csgraph import dijkstra
 
+from dualfem.backend.mpi import summed
 from dualfem.equilibrium.data import Restraints
 from dualfem.equilibrium.fast.elements import Elements
 from dualfem.mesh.cells import sum_rows
@@ -25,7 +26,7 @@ class Carrier:
     def __init__(self, elements: Elements, restraints: Restraints) -> None:
         self._elements, self._pieces = elements, pieces_of(elements.domain)
         pieces = self._pieces
-        self._centres = (pieces.low + pieces.high) / 2
+        self._centres = np.ascontiguousarray((pieces.low + pieces.high) / 2)
         self._lengths = np.linalg.norm(pieces.high - pieces.low, axis=1)
         self._plant_trees()
         self._attach_springs(restraints)
@@ -36,30 +37,27 @@ class Carrier:
         domain, frames, reference = elements.domain, elements.frames, elements.reference
         comm, cells = domain.comm, domain._cells
         forces = (residual / np.maximum(cells.cells_anywhere, 1)[:, None, None]).take(frames.facets, axis=0)
+        hats = polynomials.hat_coefficients(domain.dim - 1)
 
-        excess = sum_rows(pieces.fragment, self._resultants(forces), len(self._centres))
-        shifts = self._solve_coarse(comm.allreduce(excess).ravel()).reshape(excess.shape)
+        excess = np.zeros((len(self._centres), self._own.shape[2]))
+        elements.kernels.call(
+            "add_resultants", elements.count, frames.corners, hats, forces, pieces.fragment, self._centres, excess
+        )
+        excess[:, domain.dim :] /= self._lengths[:, None]
+        shifts = self._solve_coarse(summed(comm, excess).ravel()).reshape(excess.shape)
         stretch = (
             self._own @ shifts[self._fragments[0], :, None] - self._other @ shifts[self._fragments[1], :, None]
         )
         pulls = self._springs @ stretch.reshape(-1, domain.dim, domain.dim).transpose(0, 2, 1)
         forces[self._exits[0], self._exits[1], : domain.dim] -= pulls.transpose(0, 2, 1)
 
-        passed = self._resultants(forces)
-        for ancestors in self._ancestors:
-            passed += sum_rows(ancestors, passed, len(passed) + 1)[:-1]
-        child, face, parent, parent_face = self._links
-        traction = self._traction(child, face, passed[child])
-        forces[child, face, : domain.dim] -= traction
-        forces[parent, parent_face, : domain.dim] += traction
-
-        moments = forces.reshape(
-            elements.count, len(reference.tractions) // domain.dim, domain.dim
-        ) @ frames.inverse.transpose(0, 2, 1)
+        tree = len(self._order), self._order, self._parent
+        elements.kernels.call("pass_to_parents", *tree, frames.facets, frames.corners, hats, forces)
+        rows = len(reference.tractions)
+        inverses = np.ascontiguousarray(frames.inverse.transpose(0, 2, 1))
+        moments = (forces.reshape(-1, rows // domain.dim, domain.dim) @ inverses).reshape(-1, rows)
         modes = np.zeros((elements.count, reference.modes))
-        modes[:, reference.bubbles : reference.balanced] = moments.reshape(
-            elements.count, len(reference.tractions)
-        )[:, reference.chosen]
+        modes[:, reference.bubbles : reference.balanced] = moments.take(reference.chosen, axis=1)
         return modes
 
     def _positions(self, cells: np.ndarray, faces: np.ndarray, fragments: np.ndarray) -> np.ndarray:
@@ -69,52 +67,21 @@ class Carrier:
         corners = self._elements.frames.corners[cells[:, None], vertices] - self._centres[fragments, None]
         return polynomials.hat_coefficients(dim - 1) @ corners / self._lengths[fragments, None, None]
 
-    def _resultants(self, forces: np.ndarray) -> np.ndarray:
-        """(cells, rigid motions) the work of `forces` (cells, faces, polynomials, dim) on the rigid motions."""
-        dim, fragment = forces.shape[3], self._pieces.fragment
-        corners = (self._elements.frames.corners - self._centres[fragment, None]) / self._lengths[
-            fragment, None, None
-        ]
-        hats = polynomials.hat_coefficients(dim - 1)
-        table = np.array([np.insert(hats, face, 0, axis=1) for face in range(dim + 1)])
-        nodal = np.einsum("fpv,cfpi->cvi", table, forces[:, :, :dim], optimize=True)
-        return np.einsum("cvi,cvir->cr", nodal, rigid_motions(corners))
-
-    def _traction(self, cells: np.ndarray, faces: np.ndarray, resultants: np.ndarray) -> np.ndarray:
-        """The moments (faces, dim polynomials, dim) of the smallest tractions with these resultants."""
-        dim = self._elements.domain.dim
-        motions = _side_motions(self._positions(cells, faces, self._pieces.fragment[cells]))
-        force, turns = resultants[:, :dim], motions[:, dim:, dim:]
-        moment = resultants[:, dim:] - np.einsum("ci,cir->cr", force, motions[:, :dim, dim:])
-        couple = turns @ np.linalg.solve(turns.transpose(0, 2, 1) @ turns, moment[:, :, None])
-        return np.concatenate([force, couple[:, :, 0]], axis=1).reshape(-1, dim, dim)
-
     def _plant_trees(self) -> None:
         """Grow shortest paths from each fragment's largest cell. Small faces count as long, and become leaves."""
         frames, pieces, count = self._elements.frames, self._pieces, self._elements.count
-        first, second = pieces.neighbours.T
-        faces = [np.argmax(frames.facets[cells] == pieces.joints[:, None], axis=1) for cells in (first, second)]
-        lengths = frames.areas[first, faces[0]] ** (-1 / (self._elements.domain.dim - 1))
+        areas = np.zeros(self._elements.domain._cells.num_facets)
+        areas[frames.facets] = frames.areas
+        lengths = areas[pieces.joints] ** (-1 / (self._elements.domain.dim - 1))
         biggest = np.zeros(len(self._centres))
         np.maximum.at(biggest, pieces.fragment, frames.volume)
         roots = np.flatnonzero(frames.volume == biggest[pieces.fragment])
         roots = roots[np.unique(pieces.fragment[roots], return_index=True)[1]]
-        parent = np.zeros(0, dtype=int)
+        distance, parent = np.zeros(0), np.zeros(0)
         if count:
-            graph = scipy.sparse.csr_array((lengths, (first, second)), shape=(count, count))
-            parent = dijkstra(graph, False, roots, return_predecessors=True, min_only=True)[1]
-        up, down = parent[first] == second, parent[second] == first
-        self._links = np.hstack(
-            [
-                np.stack([first, faces[0], second, faces[1]])[:, up],
-                np.stack([second, faces[1], first, faces[0]])[:, down],
-            ]
-        )
-        # Sums over subtrees take one step for each doubling of the depth. The index `count` stands for none.
-        self._ancestors, ancestors = [], np.where(parent < 0, count, parent)
-        while np.any(ancestors < count):
-            self._ancestors.append(ancestors)
-            ancestors = np.append(ancestors, count)[ancestors]
+            graph = scipy.sparse.csr_array((lengths, tuple(pieces.neighbours.T)), shape=(count, count))
+            distance, parent, _ = dijkstra(graph, False, roots, return_predecessors=True, min_only=True)
+        self._order, self._parent = np.argsort(-distance)[: count - len(roots)], parent.astype(np.int32)
 
     def _attach_springs(self, restraints: Restraints) -> None:
         """Give each held face, and each face between ranks, a spring, and factorise the fragments' system."""

@@ -25,9 +25,11 @@ enum {
     ROWS = FIRST_SIDE + (SIDES + 2) / 3 * 3,
 };
 
-typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
+#define UNROLL _Pragma("GCC unroll 24")
 
-/* The cells' data and the reference tables, as kernels.py passes them. */
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+/* The cells' data and the reference tables, as elements.py passes them. */
 typedef struct {
     const double (*jacobian)[DIM][DIM];
     const double (*inverse)[DIM][DIM];
@@ -72,8 +74,8 @@ static Workspace *new_workspace(const Elements *e) {
 static inline void dots(const vec (*a)[COLUMNS], const vec (*b)[COLUMNS], int begin, int end, vec sum[3][3]) {
     vec s[3][3] = {{{0}}};
     for (int k = begin; k < end; k++)
-        for (int i = 0; i < 3; i++)
-            for (int j = 0; j < 3; j++) s[i][j] += a[i][k] * b[j][k];
+        UNROLL for (int i = 0; i < 3; i++)
+            UNROLL for (int j = 0; j < 3; j++) s[i][j] += a[i][k] * b[j][k];
     memcpy(sum, s, sizeof s);
 }
 
@@ -91,7 +93,7 @@ static void fill(const Elements *e, const int64_t cells[LANES], Workspace *w) {
         vec *row = w->factor[mode < BALANCED ? mode : mode - BALANCED + COLUMNS];
         for (int k = 0; k <= mode && k < BALANCED; k++) {
             vec sum[3] = {{0}};
-            for (int n = 0; n < PAIRS; n++) sum[n % 3] += e->flexibility[mode][k][n] * metric[n];
+            UNROLL for (int n = 0; n < PAIRS; n++) sum[n % 3] += e->flexibility[mode][k][n] * metric[n];
             row[k] = sum[0] + sum[1] + sum[2];
         }
     }
@@ -108,8 +110,9 @@ static void factorise(Workspace *w) {
         for (int j = w->first[i / 3]; j <= i && j < COLUMNS; j += 3) {
             vec sum[3][3];
             dots(a + i, a + j, w->first[i / 3], j, sum);
-            for (int c = 0; c < 3; c++)
-                for (int r = i == j ? c : 0; r < 3; r++) {
+            UNROLL for (int c = 0; c < 3; c++)
+                UNROLL for (int r = 0; r < 3; r++) {
+                    if (i == j && r < c) continue;
                     vec given = a[i + r][j + c], x = given - sum[r][c];
                     for (int k = 0; k < c; k++) x -= a[i + r][j + k] * a[j + c][j + k];
                     if (i == j && r == c) {

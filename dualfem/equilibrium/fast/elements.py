@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dualfem.backend.mpi import collective
+from dualfem.backend.mpi import collective, shared_sum
 from dualfem.backend.native import load_kernels
 from dualfem.equilibrium.fast.frames import frames_of
 from dualfem.equilibrium.fast.reference import reference_macro, restriction
@@ -48,24 +48,22 @@ class Elements:
         self.kernels = load_kernels(comm, Path(__file__).with_name("macro.c"), sizes)
         self.material = problem._material_of_cell
         self.compliances, self.stiffnesses = problem._compliances, problem._stiffnesses
-        # The transposed square root of the metric: rows of s_ref times it have the energy as their length.
-        roots = np.linalg.cholesky(self.compliances)
-        self._root = self.by_material(roots, mandel.congruence(self.frames.jacobian).transpose(0, 2, 1))
+        # A square root of the metric. Norms computed with it keep their digits on stretched cells.
+        piola = mandel.congruence(self.frames.jacobian.transpose(0, 2, 1))
+        self._root = self.by_material(np.linalg.cholesky(self.compliances), piola)
         self._root /= np.sqrt(self.frames.determinant)[:, None, None]
-        self.metric = self._root @ self._root.transpose(0, 2, 1)
+        self.metric = self._root @ np.ascontiguousarray(self._root.transpose(0, 2, 1))
 
     def by_material(self, matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """`rows` (cells, rows, components) times each cell's one of `matrices` (materials, components, the same)."""
+        """`rows` (cells, rows, components) times the one of `matrices` that belongs to each cell's material."""
         if len(matrices) == 1:
             return (rows.reshape(-1, rows.shape[2]) @ matrices[0]).reshape(rows.shape)
         return rows @ matrices[self.material]
 
     def pull_back(self, stress: np.ndarray) -> np.ndarray:
         """The reference stress of the polynomial `stress` (cells, polynomials, components)."""
-        frames = self.frames
-        return stress @ mandel.congruence(frames.inverse * np.sqrt(frames.determinant)[:, None, None]).transpose(
-            0, 2, 1
-        )
+        scaled = self.frames.inverse.transpose(0, 2, 1) * np.sqrt(self.frames.determinant)[:, None, None]
+        return stress @ mandel.congruence(scaled)
 
     def modes_of(self, pulled: np.ndarray) -> np.ndarray:
         """The modes of the projection of a reference stress (cells, polynomials, components)."""
@@ -75,11 +73,11 @@ class Elements:
 
     def side_forces(self, modes: np.ndarray) -> np.ndarray:
         """The moments (local facets, polynomials, dim) of traction, summed over each facet's cells. Collective."""
-        reference, dim = self.reference, self.domain.dim
-        forces = (modes @ reference.tractions.T).reshape(self.count, (dim + 1) * reference.face_size, dim)
-        forces = forces @ self.frames.jacobian.transpose(0, 2, 1)
-        shape = (self.count, dim + 1, reference.face_size, dim)
-        return self.domain._cells.sum_on_facets(forces.reshape(shape), self.frames.facets)
+        reference, frames, cells = self.reference, self.frames, self.domain._cells
+        forces = np.zeros((cells.num_facets, reference.face_size, reference.dim))
+        tables = frames.jacobian, reference.tractions, reference.chosen, frames.facets
+        self.kernels.call("add_side_forces", self.count, *tables, np.ascontiguousarray(modes), forces)
+        return shared_sum(cells.facet_map, forces)
 
     def products(self, first: "Difference", second: "Difference | None" = None) -> np.ndarray:
         """The energy product (cells,) of two stresses in each cell, or of one with itself."""
@@ -89,9 +87,9 @@ class Elements:
         step = max(1, _BATCH // (width * self.reference.basis[0, :, 0].size))
         for start in range(0, self.count, step):
             part = slice(start, start + step)
-            a = self._whitened(first, part, width)
-            b = a if second is None else self._whitened(second, part, width)
-            result[part] = np.einsum("cn,cn->c", a, b)
+            a = self._on_parts(first, part, width)
+            b = a if second is None else self._on_parts(second, part, width)
+            self.kernels.call("weighted_products", *a.shape[:2], self._root[part], a, b, result[part])
         return result / math.factorial(self.domain.dim + 1)
 
     def stiffness_batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -127,19 +125,16 @@ class Elements:
         stress = np.tensordot(modes, basis, axes=1) @ push.transpose(0, 2, 1)[:, None]
         return PiecewiseStress(frames.in_mesh_order(stress), part_corners(cells, cells.midpoints))
 
-    def _whitened(self, stress: "Difference", part: slice, width: int) -> np.ndarray:
-        """(cells, numbers) whose dot products are energy products, times (dim + 1)!."""
+    def _on_parts(self, stress: "Difference", part: slice, width: int) -> np.ndarray:
+        """The coefficients (cells, parts * `width` polynomials, components) of a reference stress."""
         modes, pulled = stress
-        dim, components = self.domain.dim, self.metric.shape[1]
-        values = np.tensordot(modes[part], self.reference.basis, axes=1)
-        count = len(values)
-        values = polynomials.resized(values.reshape(count * (dim + 1), -1, components), width).reshape(
-            count, -1, components
-        )
+        basis, dim = self.reference.basis, self.domain.dim
+        values = (modes[part] @ basis.reshape(len(basis), -1)).reshape(-1, *basis.shape[2:])
+        values = polynomials.resized(values, width).reshape(-1, (dim + 1) * width, basis.shape[3])
         if pulled is not None:
             table = restriction(dim, polynomials.degree_of(dim, width))[:, :, : pulled.shape[1]]
             values -= table.reshape(-1, pulled.shape[1]) @ pulled[part]
-        return (values @ self._root[part]).reshape(count, -1)
+        return values
 
 
 #: Modes (cells, modes), less a reference stress (cells, polynomials, components) unless that is None.

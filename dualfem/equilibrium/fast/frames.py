@@ -29,7 +29,7 @@ class Frames:
         self.order = lexical_order(cells.corners)
         flat = self.order + (dim + 1) * np.arange(cells.count)[:, None]
         self.corners = cells.corners.reshape(-1, dim).take(flat, axis=0)
-        self.facets = cells.facets.take(flat)
+        self.facets = cells.facets.take(flat).astype(np.int32)
         edges = self.corners[:, 1:] - self.corners[:, :1]
         if dim == 2:
             adjugate = edges[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])

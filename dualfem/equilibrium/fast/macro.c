@@ -1,6 +1,7 @@
-/* The entry points of the fast route. kernels.py states the shapes. A result of -1 means that memory is short. */
+/* The entry points of the fast route. elements.py and patches.py state the shapes. A result of -1 means that memory is short. */
 
 #include "cell.h"
+#include "fields.h"
 #include "panels.h"
 #include "patch.h"
 

@@ -93,16 +93,15 @@ static double mean_diagonal(const Block *b) {
  * shows in the residual, and is carried away later. */
 static void factorise_block(Block *own, Row *pivots) {
     double scale = fabs(mean_diagonal(own));
-    for (int r = 0; r < BLOCK; r++) {
-        Row x = own->row[r];
-        if (!(x.d[r] > 1e-16 * scale)) x.d[r] = scale;
-        double reciprocal = 1 / x.d[r];
+    UNROLL for (int r = 0; r < BLOCK; r++) {
+        Row *x = own->row + r;
+        double reciprocal = 1 / (x->d[r] > 1e-16 * scale ? x->d[r] : scale);
         for (int m = r + 1; m < BLOCK; m++) {
-            double factor = x.d[m] * reciprocal;
-            for (int v = r / LANES; v < VECTORS; v++) own->row[m].v[v] -= factor * x.v[v];
+            double factor = x->d[m] * reciprocal;
+            UNROLL for (int v = r / LANES; v < VECTORS; v++) own->row[m].v[v] -= factor * x->v[v];
         }
         pivots->d[r] = sqrt(reciprocal);
-        for (int v = 0; v < VECTORS; v++) own->row[r].v[v] = x.v[v] * pivots->d[r];
+        UNROLL for (int v = r / LANES; v < VECTORS; v++) x->v[v] *= pivots->d[r];
     }
 }
 
@@ -131,13 +130,14 @@ static void factorise_panels(Panels *p) {
 static void solve_panels(const Panels *p, Row *x) {
     for (int t = 0; t < p->size; t++) {
         const Block *own = p->blocks + p->start[t];
-        const double *pivots = p->pivots[p->order[t]].d;
-        double *y = x[p->order[t]].d;
-        for (int r = 0; r < BLOCK; r++) {
-            double sum = y[r];
-            for (int k = 0; k < r; k++) sum -= own->row[k].d[r] * y[k];
-            y[r] = sum * pivots[r];
+        const double *restrict pivots = p->pivots[p->order[t]].d;
+        Row given = x[p->order[t]];
+        double *y = given.d;
+        UNROLL for (int r = 0; r < BLOCK; r++) {
+            y[r] *= pivots[r];
+            UNROLL for (int k = r + 1; k < BLOCK; k++) y[k] -= own->row[r].d[k] * y[r];
         }
+        x[p->order[t]] = given;
         for (int b = p->start[t] + 1; b < p->start[t + 1]; b++) {
             vec sum[VECTORS] = {{0}};
             for (int r = 0; r < BLOCK; r++)
@@ -147,15 +147,22 @@ static void solve_panels(const Panels *p, Row *x) {
     }
     for (int t = p->size - 1; t >= 0; t--) {
         const Block *own = p->blocks + p->start[t];
-        const double *pivots = p->pivots[p->order[t]].d;
-        double *y = x[p->order[t]].d;
-        for (int r = BLOCK - 1; r >= 0; r--) {
+        const double *restrict pivots = p->pivots[p->order[t]].d;
+        Row given = x[p->order[t]];
+        double *y = given.d;
+        for (int r = 0; r < BLOCK; r++) {
             vec known = {0};
-            for (int b = p->start[t] + 1; b < p->start[t + 1]; b++)
-                for (int v = 0; v < VECTORS; v++) known += p->blocks[b].row[r].v[v] * x[p->partner[b]].v[v];
-            double sum = y[r] - ((known[0] + known[1]) + (known[2] + known[3]));
-            for (int k = BLOCK - 1; k > r; k--) sum -= own->row[r].d[k] * y[k];
-            y[r] = sum * pivots[r];
+            for (int b = p->start[t] + 1; b < p->start[t + 1]; b++) {
+                vec part = {0};
+                UNROLL for (int v = 0; v < VECTORS; v++) part += p->blocks[b].row[r].v[v] * x[p->partner[b]].v[v];
+                known += part;
+            }
+            y[r] -= (known[0] + known[1]) + (known[2] + known[3]);
         }
+        UNROLL for (int r = BLOCK - 1; r >= 0; r--) {
+            y[r] *= pivots[r];
+            UNROLL for (int k = 0; k < r; k++) y[k] -= own->row[k].d[r] * y[r];
+        }
+        x[p->order[t]] = given;
     }
 }

@@ -102,7 +102,8 @@ static int assemble(Patch *patch) {
                 Block *restrict b = block_of(p, m->face[i], m->face[j]);
                 for (int r = 0; r < BLOCK; r++) {
                     const double *restrict row = m->slot->cell.stiffness[i * BLOCK + r] + j * BLOCK;
-                    for (int c = 0; c < BLOCK; c++) b->row[r].d[c] += row[c];
+                    UNROLL for (int v = 0; v < BLOCK / LANES; v++) b->row[r].v[v] += ((const vec *)row)[v];
+                    UNROLL for (int c = BLOCK / LANES * LANES; c < BLOCK; c++) b->row[r].d[c] += row[c];
                 }
             }
     return 1;
@@ -221,13 +222,13 @@ static void respond(const Loads *loads, Patch *patch, int64_t load_case) {
     memset(x, 0, patch->panels.size * sizeof(Row));
     for (const Member *m = patch->members; m < patch->members + patch->size; m++) {
         const double(*residual)[DIM] = loads->cell_residual[m->cell * loads->cases + load_case];
-        double forces[SIDES] = {0};
+        double forces[SIDES] = {0}, modes[PARTICULAR] = {0};
+        for (int n = 0; n < CELL_RESIDUAL; n++)
+            UNROLL for (int p = 0; p < PARTICULAR; p++)
+                modes[p] += loads->cell_hats[m->vertex][p / DIM][n] * residual[n][p % DIM];
         for (int p = 0; p < PARTICULAR; p++) {
-            double mode = 0;
-            for (int n = 0; n < CELL_RESIDUAL; n++)
-                mode += loads->cell_hats[m->vertex][p / DIM][n] * residual[n][p % DIM];
-            m->slot->sums[load_case].particular[p] += mode;
-            for (int i = 0; i < SIDES; i++) forces[i] += mode * m->slot->cell.loading[p][i];
+            m->slot->sums[load_case].particular[p] += modes[p];
+            for (int i = 0; i < SIDES; i++) forces[i] += modes[p] * m->slot->cell.loading[p][i];
         }
         for (int j = 0; j < FACES; j++)
             for (int i = 0; i < BLOCK; i++) x[m->face[j]].d[i] -= forces[j * BLOCK + i];
