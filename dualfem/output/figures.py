@@ -19,6 +19,7 @@ INK, GREY = "#1c2733", "#66727f"
 #: Cool and warm colours in turn.
 PALETTE = ["#1f66b3", "#d9482b", "#14907f", "#ef9a1a", "#6a51a3", "#c2317e", "#55a8dd", "#8c5a2b"]
 
+_SEPARATOR = "  \N{MIDDLE DOT}  "
 _STYLE = {
     # A dollar sign or a backslash in a user's name is text.
     "text.parse_math": False,
@@ -67,7 +68,12 @@ def add_heading(figure: Any, title: str, notes: list[str], left: float) -> None:
     """Put `title` and a line of `notes` in the top 0.9 inches, `left` inches from the edge."""
     inches, top = figure.dpi_scale_trans, figure.get_figheight()
     figure.text(left, top - 0.42, title, transform=inches, size=15, weight="bold")
-    figure.text(left, top - 0.68, "  \N{MIDDLE DOT}  ".join(notes), transform=inches, size=9.5, color=GREY)
+    figure.text(left, top - 0.68, _SEPARATOR.join(notes), transform=inches, size=9.5, color=GREY)
+
+
+def heading_width(title: str, notes: list[str]) -> float:
+    """About how many inches `add_heading` needs."""
+    return min(max(0.135 * len(title), 0.07 * len(_SEPARATOR.join(notes))), 14.0)
 
 
 def number_label(value: float, _position: Any = None) -> str:

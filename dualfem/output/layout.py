@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from dualfem.output import painters
-from dualfem.output.figures import INK, add_heading, number_label
+from dualfem.output.figures import INK, add_heading, heading_width, number_label
 from dualfem.output.scene import Scene
 
 #: In inches: the largest body, the narrowest page, the margin, and the height of the heading.
@@ -30,7 +30,8 @@ def draw_scene(scene: Scene, limits: tuple[float, float] | None) -> Figure:
     body = (high - low)[:2] * np.min(BODY / (high - low)[:2])
     keyed = not isinstance(scene.colours, str)
     foot = 0.35 + 0.27 * math.ceil(len(scene.marks) / _LEGEND_COLUMNS) if keyed else 1.05
-    page = np.array([max(body[0] + 2 * MARGIN, NARROWEST), HEADING + body[1] + foot])
+    width = max(body[0], heading_width(scene.title, scene.notes)) + 2 * MARGIN
+    page = np.array([max(width, NARROWEST), HEADING + body[1] + foot])
     figure = Figure(figsize=tuple(page))
     add_heading(figure, scene.title, scene.notes, MARGIN)
 

@@ -66,7 +66,7 @@ def paint_with_pyvista(axes: Any, scene: Scene, shades: np.ndarray, colour_map: 
         plotter.disable_anti_aliasing()
         plotter.add_light(pyvista.Light(position=LIGHT, light_type="scene light"))
         colouring = {"scalars": shades.ravel(), "cmap": colour_map, "n_colors": colour_map.N, "clim": (0, 1)}
-        lighting = {"lighting": scene.solid, "ambient": AMBIENT, "diffuse": DIFFUSE, "specular": 0}
+        lighting = {"ambient": AMBIENT, "diffuse": DIFFUSE, "specular": 0} if scene.solid else {"lighting": False}
         plotter.add_mesh(body, preference="point", show_scalar_bar=False, **colouring, **lighting)
         for group, lift in ((scene.ghost, -2e-3), (scene.lines, 1e-3)):
             for order, lines in enumerate(group):
@@ -96,7 +96,8 @@ def paint_with_matplotlib(axes: Any, scene: Scene, shades: np.ndarray, colour_ma
     if not scene.solid:
         axes.add_collection(PolyCollection(corners[:, :, :2], color=fills, linewidths=0.2, rasterized=True))
         for lines in scene.lines:
-            axes.add_collection(_flat_lines(lines, order=2))
+            # Thinner, because each cell draws its own sides and smoothed lines add up.
+            axes.add_collection(_flat_lines(lines, order=2, weight=0.65))
         return
     normals = scene.normals().reshape(-1, 3)
     facing = np.maximum(normals @ LIGHT, 0) / np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)
@@ -119,9 +120,13 @@ def paint_with_matplotlib(axes: Any, scene: Scene, shades: np.ndarray, colour_ma
     axes.add_collection(PolyCollection(outlines[:, :, :2], color=colour, linewidths=width, rasterized=True))
 
 
-def _flat_lines(lines: Lines, order: int) -> Any:
+def _flat_lines(lines: Lines, order: int, weight: float = 1.0) -> Any:
     return LineCollection(
-        list(lines.points[:, :, :2]), colors=lines.colour, linewidths=lines.width, zorder=order, rasterized=True
+        list(lines.points[:, :, :2]),
+        colors=lines.colour,
+        linewidths=weight * lines.width,
+        zorder=order,
+        rasterized=True,
     )
 
 

@@ -52,9 +52,9 @@ class Stage:
         cells = domain._cells
         for label, colour, names, positions in self._places():
             boundaries = [name for name in names if name in domain.boundaries]
-            points = [name for name in names if name in domain.points and name not in boundaries]
+            vertices = [name for name in names if name in domain.points and name not in boundaries]
             facets = domain.facets(boundaries) if boundaries else np.zeros(0, dtype=int)
-            dots = cells.corners[np.isin(cells.vertices, domain.vertices(points) if points else [])]
+            dots = cells.corners[np.isin(cells.vertices, domain.vertices(vertices) if vertices else [])]
             dots = np.concatenate([dots, positions])
             lines = self._seen(cells.side_corners(cells.sides(facets)))
             if domain.dim == 3:
@@ -72,7 +72,7 @@ class Stage:
         surface, points = self._surface, self._surface.points()
         values = owned_values(self._subject.result.indicators)[surface.cell]
         values = np.broadcast_to(values[:, None], points.shape[:2])
-        words = {"title": "Error indicators", "label": "indicator of a cell"}
+        words: dict[str, Any] = {"title": "Error indicators", "label": "indicator of a cell"}
         return self._scene(surface, points, values, colours=_ERROR_COLOURS, logarithmic=True, **words)
 
     def field(self, name: str, component: str | None, scale: float | None) -> Scene:
@@ -159,7 +159,7 @@ class Stage:
         if problem is None:
             names = [*_named(domain.boundaries), *_named(domain.points)]
             return [(str(name), colour, [name], nowhere) for name, colour in zip(names, PALETTE, strict=False)]
-        places = []
+        places: list[tuple[str, str, list[Name], np.ndarray]] = []
         for items, colours in ((problem.supports, PALETTE[::2]), (problem.loads, PALETTE[1::2])):
             on_places = [
                 item for item in items if not isinstance(item, BodyForce | InitialStrain | DistributedLoad)
@@ -197,4 +197,6 @@ def _scalar(name: str, values: np.ndarray, component: str | None, size: int) -> 
     if not isinstance(component, str) or "".join(sorted(component)) not in known:
         remedy = f"Choose one of {', '.join(map(repr, known))}." if known else "Leave component out."
         raise DualFemError(f"The {name} has no component {component!r}. {remedy}")
-    return values[(..., *map(axes.index, component))], f"{name} {component}"
+    for axis in component:
+        values = values[:, :, axes.index(axis)]
+    return values, f"{name} {component}"

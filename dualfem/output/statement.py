@@ -25,8 +25,7 @@ def claim(subject: Subject) -> list[str]:
     result, run = subject.result, subject.run
     sentences = _goal_claim(subject) if wording.is_goal(result) else _energy_claim(result)
     if run is not None:
-        outcome = "met its tolerance" if run.converged else "did not meet its tolerance"
-        sentences.append(f"The adaptive run {outcome}. {run.reason}")
+        sentences.append(f"The adaptive run {'converged' if run.converged else 'did not converge'}. {run.reason}")
     return sentences
 
 

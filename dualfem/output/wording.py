@@ -38,9 +38,13 @@ def verdict(result: Any) -> str:
     """What a result says, in a few words."""
     if is_goal(result):
         kind = "guaranteed" if is_guaranteed(result) else "estimated"
-        return f"{kind} interval [{', '.join(interval(result.lower, result.upper))}]"
+        return f"{kind} interval of the goal [{', '.join(interval(result.lower, result.upper))}]"
     size = f"{above(100 * result.relative_error)}%" if hasattr(result, "relative_error") else above(result.error)
-    return f"guaranteed error bound {size}" if is_guaranteed(result) else f"estimated error {size}"
+    return (
+        f"energy-norm error \N{LESS-THAN OR EQUAL TO} {size}, guaranteed"
+        if is_guaranteed(result)
+        else f"estimated energy-norm error {size}"
+    )
 
 
 def notes(subject: Subject) -> list[str]:

@@ -37,7 +37,7 @@ def test_a_guaranteed_run(run, shared_path):
     assert 100 * run.final.relative_error <= percent <= 101 * run.final.relative_error
     lower, upper = page.numbers("strain energy lies between # and #")
     assert lower <= SQUARE_CANTILEVER_ENERGY <= upper
-    for text in ("run met its tolerance", "Isotropic(E=1, nu=0.3)", 'Fixed(where="x0")', "DOLFINx 0."):
+    for text in ("run converged", "Isotropic(E=1, nu=0.3)", 'Fixed(where="x0")', "DOLFINx 0."):
         assert text in page.text
     assert len(page.addresses) == 5 and all(each.startswith("data:image/png;") for each in page.addresses)
 
@@ -46,7 +46,7 @@ def test_a_goal_that_was_not_met(goal_run, shared_path):
     page = Page(df.write_report(goal_run, shared_path / "report"))
     lower, upper = page.numbers("Guaranteed: the exact value lies between # and #")
     assert lower <= goal_run.final.lower and goal_run.final.upper <= upper
-    assert "did not meet its tolerance" in page.text and "MeanDisplacement" in page.text
+    assert "did not converge" in page.text and "MeanDisplacement" in page.text
 
 
 def test_an_estimate_claims_nothing_and_names_stay_text(shared_path):
