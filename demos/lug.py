@@ -15,7 +15,7 @@ from pathlib import Path
 import dualfem as df
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("--tolerance", type=float, default=0.1, help="the relative error to guarantee")
+parser.add_argument("--tolerance", type=float, default=0.12, help="the relative error to guarantee")
 parser.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="save each step there, and resume from it")
 parser.add_argument("--output", type=Path, default=Path("results/lug"), metavar="FOLDER")
 parser.add_argument("--quick", action="store_true", help="stop after two steps")

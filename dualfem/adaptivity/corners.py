@@ -37,6 +37,14 @@ def singular_corners(problem: Elasticity) -> list[Corner]:
     require_elasticity(problem)
     if problem.domain.dim != 2:
         raise DualFemError("singular_corners needs a 2D problem. In 3D, adapt finds singular edges by itself.")
+    return [corner for corner in rough_corners(problem) if corner.strength < WEAKEST]
+
+
+def rough_corners(problem: Elasticity) -> list[Corner]:
+    """The singular corners, and with strength 1 the points where a traction ends between edges that are not held.
+
+    The stress jumps or grows like log(r) at such an end, which slows convergence from degree 2 on. Collective.
+    """
     cells = problem.domain._cells
     angles = _cell_angles(cells)
     weighted = angles * _kolosov(problem._compliances)[problem._material_of_cell, None]
@@ -45,13 +53,14 @@ def singular_corners(problem: Elasticity) -> list[Corner]:
     points[cells.vertices] = cells.corners
     edges, held = _wedge_edges(problem)
 
+    ends = _traction_ends(problem) & ~held.any(axis=(1, 2, 3))
     straight = np.isclose(angle, np.pi, rtol=1e-5) & np.isclose(held[:, 0], held[:, 1], atol=1e-5).all(axis=(1, 2))
     # Where two parts of the body touch at a vertex, there is no single wedge.
-    wedges = np.intersect1d(np.flatnonzero((edges == 1).all(axis=1) & ~straight), cells.vertices)
+    wedges = np.intersect1d(np.flatnonzero((edges == 1).all(axis=1) & (ends | ~straight)), cells.vertices)
     found = []
     for vertex in wedges:
         strength = wedge_strength(angle[vertex], held[vertex], kappa[vertex] / angle[vertex])
-        if strength < WEAKEST:
+        if strength < WEAKEST or ends[vertex]:
             number = int(cells.vertex_map.local_to_global(np.array([vertex], dtype=np.int32))[0])
             found.append((number, Corner(tuple(points[vertex].tolist()), float(angle[vertex]), strength)))
     corners = {number: corner for theirs in problem.domain.comm.allgather(found) for number, corner in theirs}
@@ -100,6 +109,17 @@ def _wedge_edges(problem: Elasticity) -> tuple[np.ndarray, np.ndarray]:
     vertices = cells.vertices[sides[:, :1], cells.facet_vertices[sides[:, 1]]]
     projectors = slots[..., None, None] * (local @ local.swapaxes(2, 3))[:, :, None]
     return _sum_on_vertices(cells, vertices, slots), _sum_on_vertices(cells, vertices, projectors)
+
+
+def _traction_ends(problem: Elasticity) -> np.ndarray:
+    """(local vertices,) whether some traction acts on exactly one edge at the vertex."""
+    cells = problem.domain._cells
+    ends = np.zeros(local_size(cells.vertex_map), dtype=bool)
+    for term in problem._tractions:
+        sides = cells.sides(term.entities)
+        vertices = cells.vertices[sides[:, :1], cells.facet_vertices[sides[:, 1]]]
+        ends |= _sum_on_vertices(cells, vertices, np.ones(vertices.shape)) == 1
+    return ends
 
 
 def _sum_on_vertices(cells: Cells, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:

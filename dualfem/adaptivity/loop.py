@@ -101,8 +101,6 @@ class _Loop:
             domain, self.steps, self.indicators = saved
             self.problem = self.problem.replace(domain=domain)
             self.show(f"Resuming after step {len(self.steps)}")
-            if self.analysis.follows:
-                self.result = self.analysis.result(self.problem, None)
         else:
             self.take_step(self.problem, time.perf_counter())
         while (reason := self.advance()) is None or self.result is None:
@@ -141,6 +139,8 @@ class _Loop:
         unknowns = self.analysis.count_dofs(problem) or math.ceil(last.num_dofs * finer.num_cells / last.num_cells)
         if unknowns > self.max_dofs:
             return f"The next mesh would pass the limit on unknowns, max_dofs={self.max_dofs}."
+        if self.result is None and self.analysis.follows:
+            self.result = self.analysis.result(self.problem, None)
         try:
             self.take_step(problem, start)
         except SolverError as error:

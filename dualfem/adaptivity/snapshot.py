@@ -66,7 +66,7 @@ def read_snapshot(folder: Path, names: list[list[Any]], like: Domain) -> tuple[D
     return domain, moved_cell_values(domain, values)
 
 
-def _write_array(comm: MPI.Comm, path: Path, rows: np.ndarray) -> None:
+def _write_array(comm: MPI.Intracomm, path: Path, rows: np.ndarray) -> None:
     """Write the ranks' `rows`, joined in rank order, as a NumPy file. Collective."""
     starts = share_starts(comm, len(rows))
     shape = (int(starts[-1]), *rows.shape[1:])

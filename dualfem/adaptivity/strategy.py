@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dualfem.adaptivity.corners import singular_corners, touched_corners
+from dualfem.adaptivity.corners import rough_corners, touched_corners
 from dualfem.adaptivity.marking import mark_bulk, mark_maximum
 from dualfem.adaptivity.precision import halvings_left
 from dualfem.adaptivity.sizes import Grading, halvings, size_ratios
@@ -17,6 +17,9 @@ from dualfem.model.elasticity import Elasticity
 
 #: The size ratios aim at this fraction of the tolerance, since a near miss costs a whole step on the finest mesh.
 AIM = 0.8
+
+#: No step aims at less than this reduction of the error.
+LEAST_REDUCTION = 1.25
 
 
 class Strategy:
@@ -39,7 +42,7 @@ class Strategy:
         low, high = bounding_box(problem.domain)
         self._extent = float(np.max(high - low))
         has_corners = marking == "sizes" and isinstance(problem, Elasticity) and problem.domain.dim == 2
-        self._corners = singular_corners(problem) if has_corners else []
+        self._corners = rough_corners(problem) if has_corners else []
         self._strengths = solutions * np.array([corner.strength for corner in self._corners])
 
     def refine(self, domain: Domain, indicators: np.ndarray, excess: float, growth: float) -> Domain | None:
@@ -47,37 +50,39 @@ class Strategy:
 
         `excess` is the error over the tolerance, and `growth` the factor by which the mesh may still grow.
         """
-        comm, room = domain.comm, halvings_left(domain, self._extent)
-        reduction = self._affordable(domain, indicators, min(self._reduction, excess / AIM), growth)
-        if self._marking == "maximum":
-            marked = mark_maximum(comm, indicators**2, self._fraction)
-        else:
-            # With sizes too, since a small reduction on an even mesh would round to no refinement at all.
-            fraction = self._fraction if self._marking == "bulk" else min(self._fraction, 1 - 1 / reduction**2)
-            marked = mark_bulk(comm, indicators**2, fraction)
-        if anywhere(comm, room[marked] == 0):
-            return None
-        levels = np.zeros(len(indicators), dtype=np.int32)
-        levels[marked] = 1
         if self._marking != "sizes":
-            return refine_levels(domain, levels)
-        levels = np.maximum(levels, self._levels(domain, indicators, reduction))
-        finer = refine_levels(domain, np.minimum(levels, room))
-        return self._grading(domain, indicators, reduction).apply(finer, self._extent) if self._corners else finer
+            mark = mark_bulk if self._marking == "bulk" else mark_maximum
+            levels = self._once(domain, mark(domain.comm, indicators**2, self._fraction))
+            return None if levels is None else refine_levels(domain, levels)
+        # Lower the aim until the mesh fits. The margin is for unknowns, which do not grow quite as cells do.
+        reduction, allowed = min(self._reduction, excess / AIM), 0.95 * growth * domain.num_cells
+        while reduction > LEAST_REDUCTION:
+            if total(domain.comm, 2.0 ** (domain.dim * self._levels(domain, indicators, reduction))) <= allowed:
+                finer = self._to_sizes(domain, indicators, reduction)
+                if finer is None or finer.num_cells <= allowed:
+                    return finer
+            reduction /= 1.5 ** (self._rate / domain.dim)
+        return self._to_sizes(domain, indicators, LEAST_REDUCTION)
+
+    def _once(self, domain: Domain, marked: np.ndarray) -> np.ndarray | None:
+        """The levels (owned cells,) that halve the `marked` cells, or None if one of them is too small."""
+        if anywhere(domain.comm, halvings_left(domain, self._extent)[marked] == 0):
+            return None
+        return np.bincount(marked, minlength=domain._cells.count)
 
     def _levels(self, domain: Domain, indicators: np.ndarray, reduction: float) -> np.ndarray:
-        return halvings(size_ratios(domain.comm, indicators, reduction, self._rate, domain.dim, np.inf))
+        levels = halvings(size_ratios(domain.comm, indicators, reduction, self._rate, domain.dim, np.inf))
+        return np.minimum(levels, halvings_left(domain, self._extent))
 
-    def _affordable(self, domain: Domain, indicators: np.ndarray, reduction: float, growth: float) -> float:
-        """`reduction`, lowered until its size ratios leave half of the allowed `growth` for conformity."""
-        while self._marking == "sizes" and reduction > 1.5:
-            children = total(domain.comm, 2.0 ** (domain.dim * self._levels(domain, indicators, reduction)))
-            if 2 * children <= growth * domain.num_cells:
-                break
-            reduction /= 1.25
-        return reduction
-
-    def _grading(self, domain: Domain, indicators: np.ndarray, reduction: float) -> Grading:
+    def _to_sizes(self, domain: Domain, indicators: np.ndarray, reduction: float) -> Domain | None:
+        # The worst cells are always halved: a small reduction on an even mesh would round to no refinement.
+        least = self._once(domain, mark_bulk(domain.comm, indicators**2, min(0.5, 1 - 1 / reduction**2)))
+        if least is None:
+            return None
+        finer = refine_levels(domain, np.maximum(least, self._levels(domain, indicators, reduction)))
+        if not self._corners:
+            return finer
         strengths = np.append(self._strengths, np.inf)[touched_corners(domain, self._corners)].min(axis=1)
         ratios = size_ratios(domain.comm, indicators, reduction, self._rate, domain.dim, strengths)
-        return Grading(domain, self._corners, ratios, 1 - self._strengths / (self._rate + domain.dim / 2))
+        powers = 1 - self._strengths / (self._rate + domain.dim / 2)
+        return Grading(domain, self._corners, ratios, powers).apply(finer, self._extent)

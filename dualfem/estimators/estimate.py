@@ -12,6 +12,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
 from dualfem.compatible.accept import accept_displacement
 from dualfem.compatible.solve import CompatibleSolution
@@ -116,6 +117,7 @@ def foreign_code(comm: MPI.Comm, doing: str) -> Iterator[None]:
                 print(
                     f"{doing} on rank {comm.rank}, and the other ranks cannot go on.", file=sys.stderr, flush=True
                 )
+                time.sleep(0.5)  # mpirun drops output that is still on its way.
                 comm.Abort(1)
         request.Wait()
         if first[0] < comm.size:
@@ -140,10 +142,19 @@ def _starting_solution(problem: Any, given: Any, estimator: Estimator) -> Any:
             f"The estimator {name} starts from {_SOURCES.get(wanted, wanted)}, but got a {type(given).__name__}. "
             "Pass that kind of solution, or choose another estimator."
         )
-    if getattr(given, "problem", None) is problem and kind != "displacement":
-        return given
     if kind != "displacement":
+        if given.problem is problem or (kind == "multifield" and _is_cut_up(given.problem, problem)):
+            return given
         raise DualFemError("The solution belongs to another problem. Pass solution.problem as the problem.")
     # The energy is integrated anew even for a solution, since its Function may have been changed since.
     function = given if isinstance(given, dolfinx.fem.Function) else given.displacement
     return CompatibleSolution.of(problem, accept_displacement(problem, function))
+
+
+def _is_cut_up(solved: Any, problem: Any) -> bool:
+    """Whether `solved` is `problem` with its cells cut into the other shape, as the multifield solve does."""
+    parts = {("triangle", "quadrilateral"): 3, ("quadrilateral", "triangle"): 2}
+    shapes = compat.cell_name(problem.domain.mesh), compat.cell_name(solved.domain.mesh)
+    return solved.domain.num_cells == parts.get(shapes, 0) * problem.domain.num_cells and all(
+        getattr(solved, name) == getattr(problem, name) for name in ("material", "thickness", "supports", "loads")
+    )

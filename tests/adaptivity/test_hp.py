@@ -9,6 +9,7 @@ from multifield_cases import clamped_disc, quadratic_stresses, quadrilaterals, v
 
 import dualfem as df
 from dualfem.adaptivity.hp import adapt_hp, mark_by_density
+from dualfem.estimators.protocol import owned_values
 from dualfem.multifield.geometry import cell_areas
 
 
@@ -22,7 +23,11 @@ def test_example_2_reaches_the_exact_values_and_refines_toward_the_load(gamma):
     domain = solution.problem.domain
     areas = np.concatenate(WORLD.allgather(cell_areas(domain)))
     radii = np.concatenate(WORLD.allgather(np.linalg.norm(domain._cells.midpoints, axis=1)))
-    assert areas[radii.argmin()] < np.median(areas[(radii > 0.4) & (radii < 0.7)]) / 15
+    # The cell under the load is halved at every step of the h process, and the body of the plate lags behind.
+    assert areas[radii.argmin()] <= 1.001 * np.sqrt(1 / 8) / 4 ** (orders.count(2) - 1)
+    assert areas[radii.argmin()] < np.median(areas[(radii > 0.4) & (radii < 0.7)]) / 4
+    # The densest cell is that one, or one that touches it.
+    assert radii[np.concatenate(WORLD.allgather(owned_values(solution.density))).argmax()] < 3 * radii.min()
 
 
 @pytest.mark.mpi
