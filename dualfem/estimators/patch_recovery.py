@@ -124,7 +124,7 @@ class PatchRecovery:
         *earlier, last = estimates
         gaps = [distances(last.solution, each.solution, self._facets(last.problem)) for each in earlier]
         rest = remaining_share(last, earlier[-1]) * gaps[-1]
-        errors = [*(gap + rest for gap in gaps), rest]
+        errors = [*(np.hypot(gap, rest) for gap in gaps), rest]
         return [_practical_bound(each, error) for each, error in zip(estimates, errors, strict=True)]
 
     def _facets(self, problem: Elasticity) -> np.ndarray:

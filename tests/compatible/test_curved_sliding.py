@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import WORLD, box, box_arrays, make_mesh
-from recovery_cases import between_ellipses
+from recovery_cases import examples
 
 import dualfem as df
 from dualfem.compatible.curved_sliding import allowed_motions
@@ -93,7 +93,7 @@ def test_the_rigid_motions_that_a_bore_allows(dim, radii, count):
 
 
 def test_a_faceted_curve_pins_its_vertices_with_a_warning():
-    faceted = between_ellipses((1, 6), (1, 1), (2, 2), curved=False)
+    faceted = examples.between_ellipses((1, 6), (1, 1), (2, 2), curved=False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         held(problem_on(faceted, [df.Sliding(["x0", "y0"])]))

@@ -4,16 +4,17 @@ import itertools
 
 import numpy as np
 import pytest
-import recovery_cases as examples
 import ufl
 from cases import CLAMPED_CUBE, WORLD, box, clamped
-from recovery_cases import cubic_stress, norm
+from recovery_cases import examples
 
 import dualfem as df
 from dualfem.backend import compat
 from dualfem.compatible import forms
 from dualfem.estimators.protocol import owned_values
 from dualfem.sampling.formula import Formula
+
+cubic_stress, norm = examples.cubic_stress, examples.norm
 
 
 def estimated(problem, order=2, **options):
@@ -147,7 +148,7 @@ def test_adapt_gives_the_practical_bound(field):
     )
     assert run.converged
     assert run.final.l2_error > 0
-    assert 1 < effectivity(run.final, cubic_stress) < 1.5
+    assert 1 < effectivity(run.final, cubic_stress) < {"continuous": 1.08, "averaged": 1.5}[field]
 
 
 def test_no_load_gives_no_error():

@@ -17,7 +17,9 @@ int64_t find_sectors(PATCHES, int64_t patches, const uint8_t *marked) {
     FOR(i, count) parent[i] = whole ? 0 : i;
     if (!whole) FOR(i, count) FOR(j, i) {
       int64_t one = mine[i] / vertices * vertices, other = mine[j] / vertices * vertices;
-      FOR(f, vertices) FOR(g, vertices) if (facets[one + f] == facets[other + g] && !marked[one + f]) unite(parent, i, j);
+      FOR(f, vertices) FOR(g, vertices) {
+        if (facets[one + f] == facets[other + g] && !marked[one + f]) unite(parent, i, j);
+      }
     }
     FOR(i, count) sector_of[mine[i]] = parent[i] == i ? found++ : sector_of[mine[root_of(parent, i)]];
   }

@@ -5,8 +5,9 @@
    the fit under constraints is an orthogonal projection, and needs no multipliers. */
 #include "small.h"
 
+/* The number of monomials, for a degree of at least -1. */
 #define COUNT(dim, degree) \
-  ((degree) < 0 ? 0 : (dim) == 1 ? (degree) + 1 : ((degree) + 1) * ((degree) + 2) * ((dim) == 2 ? 3 : (degree) + 3) / 6)
+  (((degree) + 1) * ((dim) > 1 ? (degree) + 2 : 2) * ((dim) > 2 ? (degree) + 3 : 3) / 6)
 #define TERMS COUNT(DIM, DEGREE)
 #define SLOPE_TERMS COUNT(DIM, DEGREE - 1)
 #define BEND_TERMS COUNT(DIM, DEGREE - 2)
@@ -122,7 +123,7 @@ static void constrain(Sector *sector, const Data *data, double force[DIM][TERMS]
   FOR(j, DIM) FOR(k, DIM) FOR(t, TERMS) differentiate(sector, data, k, slopes[j][t], bends[j][k][t]);
   FOR(r, CONDITIONS) FOR(m, BEND_TERMS) {
     double *row = new_row(sector);
-    FOR(c, COMPONENTS) FOR(j, DIM) FOR(k, DIM) for (int t = SLOPE_TERMS * (DEGREE == 2); t < TERMS; t++) {
+    FOR(c, COMPONENTS) FOR(j, DIM) FOR(k, DIM) for (int t = COUNT(DIM, 1); t < TERMS; t++) {
       row[c * TERMS + t] += material->of_stress[r][c][j][k] * bends[j][k][t][m];
       row[UNKNOWNS] -= material->of_strain[r][c][j][k] * bends[j][k][t][m] * strain[c][t];
     }
@@ -145,7 +146,9 @@ static void fit_sector(Sector *sector, const Data *data, int64_t count, const in
       add_scaled(TERMS, weight * amplitude, values, moments[c]);
       square += weight * amplitude * amplitude;
     }
-    if (data->strains) FOR(c, COMPONENTS) add_scaled(TERMS, weight * data->strains[at * COMPONENTS + c], values, strain[c]);
+    if (data->strains) FOR(c, COMPONENTS) {
+      add_scaled(TERMS, weight * data->strains[at * COMPONENTS + c], values, strain[c]);
+    }
     if (data->forces) FOR(i, DIM) add_scaled(TERMS, weight * data->forces[at * DIM + i], values, force[i]);
   }
   invert_root(TERMS, gram);

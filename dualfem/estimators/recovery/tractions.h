@@ -66,7 +66,9 @@ static void face_tests(int64_t count, const Side *sides, int64_t points, double 
     FOR(t, FACE_TERMS) tests[t * total + s * points + q] = values[t] * sqrt(point->weight);
   }
   FOR(t, FACE_TERMS) if (!orthonormalise(t, total, total, tests)) scale(total, 0, tests + t * total);
-  FOR(t, FACE_TERMS) FOR(s, count) FOR(q, points) tests[t * total + s * points + q] *= sqrt(sides[s].points[q].weight);
+  FOR(t, FACE_TERMS) FOR(s, count) FOR(q, points) {
+    tests[t * total + s * points + q] *= sqrt(sides[s].points[q].weight);
+  }
 }
 
 /* Write the face's conditions on the changes of the amplitudes, each times its sector's root volume. Returns the
@@ -79,7 +81,8 @@ static int64_t face_rows(int64_t count, const Side *sides, int64_t points, const
   FOR(i, DIM) {
     memcpy(directions[found], free[i], sizeof *free);
     FOR(k, found) add_scaled(DIM, -dot(DIM, directions[k], free[i]), directions[k], directions[found]);
-    if (dot(DIM, directions[found], directions[found]) > 0.1) found += orthonormalise(found, DIM, DIM, (double *)directions);
+    if (dot(DIM, directions[found], directions[found]) < 0.1) continue;
+    found += orthonormalise(found, DIM, DIM, (double *)directions);
   }
   FOR(s, count) FOR(q, points) FOR(end, 1 + (sides->outer >= 0)) {
     const SidePoint *point = sides[s].points + q;

@@ -11,7 +11,7 @@ import pytest
 import scipy.linalg
 import ufl
 from cases import box, cantilever
-from recovery_cases import MATERIAL, between_ellipses, square, traction_of
+from recovery_cases import examples
 
 import dualfem as df
 from dualfem.compatible.solve import CompatibleSolution
@@ -56,7 +56,7 @@ def manufactured(domain, material, u, initial=None):
     bare = df.Elasticity(domain, material, plane, loads=loads)
     stress = bare.stress(ufl.as_vector(u(ufl.SpatialCoordinate(domain.mesh))))
     stress = ufl.algorithms.expand_derivatives(stress)
-    loads += [df.Traction("all", traction_of(lambda x: stress)), df.BodyForce(-ufl.div(stress))]
+    loads += [df.Traction("all", examples.traction_of(lambda x: stress)), df.BodyForce(-ufl.div(stress))]
     return bare.replace(loads=loads), stress
 
 
@@ -104,8 +104,8 @@ def test_stretched_cells_and_units_cost_no_accuracy(stretch, unit):
 
 def test_a_uniform_stress_is_recovered_on_curved_cells():
     problem = df.Elasticity(
-        between_ellipses((2, 3), (2, 1), (3, 3)),
-        MATERIAL,
+        examples.between_ellipses((2, 3), (2, 1), (3, 3)),
+        examples.MATERIAL,
         "stress",
         loads=[df.Pressure(["inner", "outer", "x0", "y0"], 1)],
     )
@@ -122,7 +122,7 @@ def test_polynomial_tractions_are_met_whatever_the_displacement(dim):
 
 
 def test_the_averaged_field_is_in_equilibrium_and_compatible_in_each_cell():
-    problem = square(3)
+    problem = examples.square(3)
     met = recovered(problem, wavy, 2, field="averaged")
     assert met.defect_norm < 1e-12 * recovered(problem, wavy, 2, field="averaged", equilibrium=False).defect_norm
 
