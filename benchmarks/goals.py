@@ -37,7 +37,7 @@ def block(dim, n):
 
 def sharing(quick):
     show("dim  cells   route   one goal, s   each further goal / one goal")
-    for dim, n in ((2, 8), (3, 4)) if quick else ((2, 128), (3, 12)):
+    for dim, n in ((2, 8), (3, 4)) if quick else ((2, 128), (3, 8)):
         along, across = np.eye(dim)[:2]
         goals = [
             df.MeanDisplacement("top", across),
@@ -92,18 +92,18 @@ def adapting(quick):
 def sharpness(quick):
     model = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "_sleipner.py"))
     goal, start = model["SHEAR"], model["sleipner"]()
-    exact = df.adapt(start, 1e-2 if quick else 1e-6, 5, goal=goal, verbose=False).final
+    exact = df.adapt(start, 1e-2 if quick else 1e-5, 5, goal=goal, verbose=False).final
     show(
         f"{exact}\nHalf-width over the error of the compatible value of degree p: median (least to most) over a run"
     )
     show(f"{'p':>2}{'paper':>24}{'default':>24}{'virtual_degree=p+1':>24}{'virtual_degree=p+2':>24}")
     for degree in (2,) if quick else (1, 2, 3):
         problem, ratios = start, []
-        for _ in range(2 if quick else 10):
+        for _ in range(2 if quick else 8):
             options = [{"interval": "washizu"}, {}, *({"virtual_degree": degree + k} for k in (1, 2))]
             results = [df.bound(problem, goal, degree, **each) for each in options]
             ratios.append([each.half_width / abs(results[1].compatible_value - exact.value) for each in results])
-            problem = df.adapt(problem, 1e-12, degree, goal=goal, max_steps=3, verbose=False).final.problem
+            problem = df.adapt(problem, 1e-12, degree, goal=goal, max_steps=2, verbose=False).final.problem
         columns = [f"{np.median(c):.2g} ({c.min():.2g} to {c.max():.2g})" for c in np.array(ratios).T]
         show(f"{degree:2}" + "".join(f"{column:>24}" for column in columns))
 

@@ -6,6 +6,7 @@ seconds of the slowest rank, after a run on a tiny mesh that compiles the forms.
 """
 
 import argparse
+import itertools
 import math
 import time
 
@@ -13,8 +14,10 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 
 import dualfem as df
+from dualfem.backend.compat import integrate
 from dualfem.compatible.solve import displacement_space
 from dualfem.multifield.plane import PlaneSystem
 from dualfem.multifield.solution import estimate_fields
@@ -60,14 +63,44 @@ def measure(element, cells, solve=True):
     return problem.domain.num_cells, assembly, building + solving, estimating
 
 
+def accuracy(sizes):
+    """Rows of the table for the unit square plate with D = 1, under a unit load and under a smooth one."""
+
+    def moments(x):
+        hessian = ufl.grad(ufl.grad((ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])) ** 2))
+        return -(0.7 * hessian + 0.3 * ufl.tr(hessian) * ufl.Identity(2))
+
+    def solve(n, order, support, load):
+        edges = {"edges": lambda x: np.isin(x[:2], [0, 1]).any(axis=0)}
+        domain = df.Domain(dolfinx.mesh.create_unit_square(COMM, n, n), edges)
+        material = df.Isotropic(E=12 * (1 - 0.3**2), nu=0.3)
+        plate = df.KirchhoffPlate(domain, material, 1, [support("edges")], [df.DistributedLoad(load)])
+        return df.solve_multifield(plate, order, GAMMA)
+
+    yield "element    n   central w, relative error: simply supported, clamped   estimate / error of the moments"
+    for element, n in itertools.product(["P9", "P12", "P18"], sizes):
+        row = f"{element:8}{n:4}"
+        for support, exact in ((df.SimplySupported, 0.004062352661), (df.Clamped, 0.001265319087)):
+            peak = solve(n, ELEMENTS[element], support, 1).deflection.x.array.max(initial=0)
+            row += f"{COMM.allreduce(peak, op=MPI.MAX) / exact - 1:27.1e}"
+        solution = solve(n, ELEMENTS[element], df.Clamped, lambda x: -ufl.div(ufl.div(moments(x))))
+        gap = solution.moments - moments(ufl.SpatialCoordinate(solution.problem.domain.mesh))
+        error = math.sqrt(integrate((ufl.inner(gap, gap) - 0.3 / 1.3 * ufl.tr(gap) ** 2) / 0.7 * ufl.dx(degree=12)))
+        yield f"{row}{solution.error / error:20.2f}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cells", type=int, default=100_000, help="of the largest mesh that is assembled")
     parser.add_argument("--elements", nargs="+", choices=ELEMENTS, default=list(ELEMENTS))
     parser.add_argument("--quick", action="store_true", help="one small mesh of each kind")
+    parser.add_argument("--accuracy", action="store_true", help="show how the plate elements converge instead")
     options = parser.parse_args()
     largest, elements = (1600, ["N4", "P9"]) if options.quick else (options.cells, options.elements)
     show = print if COMM.rank == 0 else lambda *_, **__: None
+    if options.accuracy:
+        show(*accuracy([8] if options.quick else [8, 16, 32]), sep="\n")
+        return
     show(f"Assembly on {largest // 16}, {largest // 4} and {largest} cells; solve and estimate on {largest // 4}.")
     show("element   assembly, microseconds a cell   growth exponent   solve, s   estimate / solve")
     for element in elements:

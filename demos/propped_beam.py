@@ -21,7 +21,7 @@ import numpy as np
 import dualfem as df
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("--tolerance", type=float, default=3e-3, help="the half-width of the deflection, in mm")
+parser.add_argument("--tolerance", type=float, default=1e-3, help="the half-width of the deflection, in mm")
 parser.add_argument("--output", type=Path, default=Path("results/propped_beam"), metavar="FOLDER")
 parser.add_argument("--quick", action="store_true", help="stay on the first mesh")
 options = parser.parse_args()

@@ -83,7 +83,7 @@ def reference(order: int) -> Reference:
 
 
 def _higher_modes(order: int, points: np.ndarray) -> np.ndarray:
-    """(modes, points) N_h. With the complete polynomials, its span is the same for any numbering of the vertices."""
+    """(modes, points) N_h. With the complete polynomials, it spans the same for any order of the vertices."""
     a, b, c = polynomials.barycentric(points).T
     if order == 2:
         return np.array([a * b * (a - b), b * c * (b - c), c * a * (c - a)])

@@ -8,8 +8,9 @@ import numpy as np
 
 from dualfem.backend import linear
 from dualfem.backend.constrained import ConstrainedSystem, HeldNodes
+from dualfem.backend.errors import SolverError
 from dualfem.backend.linear import Options
-from dualfem.backend.mpi import collective
+from dualfem.backend.mpi import collective, total
 from dualfem.model import mandel
 from dualfem.model.plate import KirchhoffPlate
 from dualfem.plates.element import Elements, build_elements, curvature_maps, joined_deflection
@@ -71,12 +72,23 @@ class PlateSystem:
         free = free_modes(self.plate.domain, space, self._held, loads)
         nodes = np.flatnonzero(self._held[: space.owned])
         held = HeldNodes(nodes, np.ones((len(nodes), 1, 1)), np.ones((len(nodes), 1), dtype=bool))
-        values = self._lifting[space.unknowns]
         with ConstrainedSystem(self.matrix(), held, free[:, :, None], options, "the plate") as system:
-            # The matrix's round-off grows as h**-4, and that of H v only as h**-2. A second pass removes it.
-            for _ in range(2 if linear.is_direct(options) else 1):
-                residual = space.summed(loads - self._forces(values))[: space.owned, None]
-                values = values + space.of_cells(system.solve(residual)[:, 0])
+            values, first = self._corrected(system, loads, self._lifting[space.unknowns])
+            if not linear.is_direct(options):
+                return values
+            # The round-off of the matrix grows as h**-4, and that of H v only as h**-2. More passes remove it.
+            last = first
+            for _ in range(20):
+                before, (values, last) = last, self._corrected(system, loads, values)
+                if last <= 1e-16 * first or last > before / 2:
+                    break
+        if last > 1e-10 * first:
+            terms = np.abs(self.elements.amplitudes[:, 3:]) @ np.abs(values[:, :, None])
+            if last > total(self.plate.domain.comm, np.square(1e-14 * terms)):
+                raise SolverError(
+                    "The solve for the plate is lost in round-off: some cells are too small or too thin for "
+                    "double precision. Use a coarser mesh or a larger tolerance, with a higher order."
+                )
         return values
 
     def energies(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,6 +119,14 @@ class PlateSystem:
             _function(mesh, "DG", (1 - self.gamma) * derived + self.gamma * independent, "moments"),
             _function(mesh, "DG", independent[:, : polynomials.size(2, order - 2)], "independent_moments"),
         )
+
+    def _corrected(
+        self, system: ConstrainedSystem, loads: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """`values` after one solve for their residual, and the squared energy norm of the change."""
+        residual = self.space.summed(loads - self._forces(values))[: self.space.owned, None]
+        change = system.solve(residual)
+        return values + self.space.of_cells(change[:, 0]), abs(total(self.plate.domain.comm, change * residual))
 
     def _forces(self, values: np.ndarray) -> np.ndarray:
         """K v (cells, unknowns of a cell), without forming K."""

@@ -251,3 +251,21 @@ def test_separate_pieces_are_solved_unless_they_touch_at_a_point():
     assert one == pytest.approx(other) and one > 0
     with pytest.raises(df.DualFemError, match="touch only at the point"):
         df.solve_multifield(two_triangles(1))
+
+
+def test_tiny_cells_give_the_right_answer_or_a_refusal():
+    """Cells at the tip of a beam are halved again and again. Its exact energy is 1 / 6."""
+    domain, solved = box(2, 2), 0
+    with pytest.raises(df.SolverError):
+        for _ in range(12):
+            for _ in range(3):
+                domain = df.refine(domain, np.all(domain._cells.corners == 1, axis=2).any(axis=1))
+            solution = df.solve_multifield(plate(domain, [df.Clamped("x0")], [df.EdgeLoad("x1", 1)], BEAM), 3)
+            assert solution.strain_energy == pytest.approx(1 / 6, rel=1e-5)
+            solved += 3
+    assert solved >= 18
+
+
+def test_a_plate_that_only_settles_has_no_energy():
+    solution = df.solve_multifield(plate(box(2, 1), [df.SimplySupported("all", 1)], []), 3)
+    assert np.allclose(solution.deflection.x.array, 1) and solution.strain_energy < 1e-24

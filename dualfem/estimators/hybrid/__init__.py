@@ -1,0 +1,1 @@
+"""What the estimators that start from a hybrid equilibrium solution are made of."""

@@ -1,0 +1,37 @@
+"""What all estimators of an equilibrium solution have in common."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from dualfem.backend.arguments import one_of
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.linear import Options
+from dualfem.equilibrium.solution import EquilibriumSolution
+from dualfem.equilibrium.solve import solve_equilibrium
+from dualfem.model.elasticity import Elasticity
+
+
+@dataclass(frozen=True, kw_only=True)
+class FromEquilibrium:
+    """An estimator for which `adapt` solves the equilibrium problem alone, with "macro" or "primitive" `element`s.
+
+    A solution that is passed to `estimate` is taken with the elements that it has.
+    """
+
+    starts_from: ClassVar[str] = "equilibrium"
+
+    element: str = "macro"
+
+    def __post_init__(self) -> None:
+        one_of("element", self.element, ("macro", "primitive"))
+
+    def solve(self, problem: Elasticity, degree: int, petsc_options: Options | None = None) -> EquilibriumSolution:
+        """The solution to estimate, with a stress of `degree`. Collective."""
+        return solve_equilibrium(problem, degree, element=self.element, petsc_options=petsc_options)
+
+    def _require_solution(self, problem: Elasticity, solution: Any) -> None:
+        if not isinstance(solution, EquilibriumSolution) or solution.problem is not problem:
+            raise DualFemError(
+                f"{type(self).__name__} estimates the error of an equilibrium solution of the problem. Pass the "
+                "result of solve_equilibrium(problem)."
+            )
