@@ -14,7 +14,6 @@ import numpy as np
 import ufl
 
 import dualfem as df
-from dualfem.mesh.curved import second_order
 
 WORLD = MPI.COMM_WORLD
 E, NU = 1000, 0.3
@@ -77,7 +76,7 @@ def between_ellipses(counts, inner, outer, cell="triangle", curved=True):
     names = {name: lambda x, a=a: np.isclose(np.hypot(x[0] / a[0], x[1] / a[1]), 1) for name, a in radii.items()}
     onto = {name: lambda x, a=a: x / np.hypot(x[0] / a[0], x[1] / a[1]) for name, a in radii.items()}
     names |= {"x0": lambda x: np.isclose(x[0], 0), "y0": lambda x: np.isclose(x[1], 0)}
-    return second_order(df.Domain(grid, names, projections=onto)) if curved else df.Domain(grid, names)
+    return df.second_order(df.Domain(grid, names, projections=onto)) if curved else df.Domain(grid, names)
 
 
 def ring(n, cell="triangle"):

@@ -19,7 +19,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import dualfem as df
-from dualfem.adaptivity.hp import adapt_hp
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--quick", action="store_true", help="take fewer steps")
@@ -35,11 +34,11 @@ sheet = df.Elasticity(
     supports=[df.Sliding(["x = 0", "y = 0"])],
     loads=[df.Traction("x = 1", lambda x: (x[1] ** 2, 0)), df.Traction("y = 1", lambda x: (0, -(x[0] ** 2)))],
 )
-adapt_hp(sheet, 0.2 if options.quick else 1e-10, h_tolerance=1)
+df.adapt_hp(sheet, 0.2 if options.quick else 1e-10, h_tolerance=1)
 
 figure = Figure(figsize=(9, 7), layout="constrained")
 for gamma, panel in zip((0.1, 0.3, 0.5, 0.8), figure.subplots(2, 2, sharex=True, sharey=True).flat, strict=True):
-    run = adapt_hp(sheet, 1e-6, gamma=gamma, max_steps=3 if options.quick else 8, verbose=False)
+    run = df.adapt_hp(sheet, 1e-6, gamma=gamma, max_steps=3 if options.quick else 8, verbose=False)
     unknowns, error, energy = np.transpose([(step.num_dofs, step.error, step.strain_energy) for step in run.steps])
     epsilon, excess = error**2 / 2, 7 / 30 - energy  # Pi_gamma is minus the strain energy
     panel.loglog(unknowns, epsilon, "o-", label=r"estimate $\Pi_P - \Pi_\gamma$")

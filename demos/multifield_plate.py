@@ -20,7 +20,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import dualfem as df
-from dualfem.adaptivity.hp import adapt_hp
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--quick", action="store_true", help="stop at a coarser mesh")
@@ -43,7 +42,7 @@ exact = 10 / 8 * 10 * 0.853 / (16 * np.pi)
 figure = Figure(figsize=(9, 7), layout="constrained")
 for gamma, panel in zip((0.1, 0.3, 0.5, 0.8), figure.subplots(2, 2, sharex=True, sharey=True).flat, strict=True):
     tolerance, switch = (0.02, 0.5) if options.quick else (0.002 * gamma**0.5, 0.1 * gamma**0.5)
-    run = adapt_hp(plate, tolerance, h_tolerance=switch, gamma=gamma, verbose=gamma == 0.5)
+    run = df.adapt_hp(plate, tolerance, h_tolerance=switch, gamma=gamma, verbose=gamma == 0.5)
     unknowns, error, energy = np.transpose([(step.num_dofs, step.error, step.strain_energy) for step in run.steps])
     epsilon, excess = error**2 / 2, exact - energy  # Pi_gamma is minus the strain energy
     panel.loglog(unknowns, epsilon, "o-", label=r"estimate $\Pi_P - \Pi_\gamma$")

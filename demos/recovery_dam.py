@@ -18,7 +18,6 @@ import numpy as np
 from _recovery_examples import KeptRecovery, parser_for, show, show_table
 
 import dualfem as df
-from dualfem.mesh.curved import second_order
 
 options = parser_for("recovery_dam", __doc__).parse_args()
 
@@ -34,7 +33,7 @@ faces = {
     "wet": lambda x: np.isclose(x[0], 0),
     "dry": lambda x: np.isclose(x[0], width(x[1])),
 }
-domain = second_order(df.Domain(mesh, faces, projections={"dry": lambda x: [width(x[1]), x[1]]}))
+domain = df.second_order(df.Domain(mesh, faces, projections={"dry": lambda x: [width(x[1]), x[1]]}))
 problem = df.Elasticity(
     domain,
     df.Isotropic(E=30e3, nu=0.2),

@@ -14,7 +14,6 @@ import dolfinx
 import numpy as np
 
 import dualfem as df
-from dualfem.output.modes import plot_sides
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--quick", action="store_true", help="leave the tetrahedron out")
@@ -31,7 +30,7 @@ if not options.quick:
     elements["tetrahedron"] = df.spurious_modes("tetrahedron", 1, element="primitive")
 for name, modes in elements.items():
     say(f"{name}: {modes}")
-    plot_sides(modes, options.output / f"{name}.png")
+    df.plot_sides(modes, options.output / f"{name}.png")
 
 mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
 domain = df.Domain(mesh, {"wall": lambda x: np.isclose(x[0], 0), "end": lambda x: np.isclose(x[0], 1)})
@@ -40,5 +39,5 @@ sheared = pulled.replace(loads=[df.Traction("end", (0, -1))])
 modes = df.spurious_modes(pulled, 1, element="primitive")
 say(f"cantilever: {modes}")
 say(f"  it admits a pull: {modes.admits(pulled)}, and a shear that reaches its corners: {modes.admits(sheared)}")
-plot_sides(df.solve_equilibrium(sheared, 1), options.output / "sides.png")
+df.plot_sides(df.solve_equilibrium(sheared, 1), options.output / "sides.png")
 say(f"The pictures are in {options.output}")

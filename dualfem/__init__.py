@@ -1,55 +1,133 @@
-"""Guaranteed error bounds and adaptivity for linear elasticity in FEniCSx."""
+"""Guaranteed error bounds and adaptivity for linear elasticity in FEniCSx.
 
-import importlib
-from typing import Any
+The names in `__all__` are the public interface. The modules below this one are internal.
+"""
 
-from dualfem.backend import startup
+# ruff: noqa: E402
+from dualfem.backend import startup as _startup
 
 __version__ = "0.1.0"
 
-startup.prepare()
+_startup.prepare()
 
-_HOMES = {
-    "backend.errors": "DualFemError DualFemWarning SolverError",
-    "mesh.domain": "Domain",
-    "mesh.read": "read_mesh",
-    "mesh.refine": "refine",
-    "model.materials": "Isotropic Orthotropic Anisotropic",
-    "model.supports": "Fixed Sliding",
-    "model.loads": "Traction Pressure BodyForce InitialStrain",
-    "model.elasticity": "Elasticity",
-    "model.plate": "KirchhoffPlate Clamped SimplySupported Symmetric DistributedLoad EdgeLoad PointLoad",
-    "compatible.solve": "solve_compatible",
-    "equilibrium.solve": "solve_equilibrium",
-    "equilibrium.defects": "check_equilibrium",
-    "equilibrium.spurious": "spurious_modes",
-    "multifield.solve": "solve_multifield",
-    "estimators.protocol": "Estimate Estimator",
-    "estimators.estimate": "estimate",
-    "estimators.dual": "analyse certify DualBound Interval",
-    "estimators.form": "FormEstimator",
-    "estimators.residual": "Residual",
-    "estimators.patch_recovery": "PatchRecovery",
-    "estimators.multifield": "Multifield",
-    "estimators.displacement_recovery": "DisplacementRecovery",
-    "estimators.compatibility_defaults": "CompatibilityDefaults",
-    "estimators.smoothing": "SmoothedStress SmoothedStrain",
-    "estimators.improved": "improved_estimate",
-    "goals.bound": "bound",
-    "goals.quantities": "MeanDisplacement MeanRotation MeanStress Reaction ReactionMoment SectionForce "
-    "SectionMoment Functional",
-    "adaptivity.loop": "adapt",
-    "adaptivity.corners": "singular_corners",
-    "output.pictures": "plot",
-    "output.convergence": "plot_convergence",
-    "output.paraview": "write_results",
-    "output.history": "write_history",
-    "output.report": "write_report",
-}
-_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+from dualfem.adaptivity.corners import singular_corners
+from dualfem.adaptivity.hp import adapt_hp
+from dualfem.adaptivity.loop import adapt
+from dualfem.backend.errors import DualFemError, DualFemWarning, SolverError
+from dualfem.compatible.solve import solve_compatible
+from dualfem.equilibrium.defects import check_equilibrium
+from dualfem.equilibrium.solve import solve_equilibrium
+from dualfem.equilibrium.spurious import spurious_modes
+from dualfem.estimators.compatibility_defaults import CompatibilityDefaults
+from dualfem.estimators.displacement_recovery import DisplacementRecovery
+from dualfem.estimators.dual import DualBound, analyse, certify
+from dualfem.estimators.energy import Interval
+from dualfem.estimators.estimate import estimate
+from dualfem.estimators.form import FormEstimator
+from dualfem.estimators.improved import improved_estimate
+from dualfem.estimators.multifield import Multifield
+from dualfem.estimators.patch_recovery import PatchRecovery
+from dualfem.estimators.protocol import Estimate, Estimator
+from dualfem.estimators.residual import Residual
+from dualfem.estimators.smoothing import SmoothedStrain, SmoothedStress
+from dualfem.goals.bound import bound
+from dualfem.goals.quantities import (
+    Functional,
+    MeanDisplacement,
+    MeanRotation,
+    MeanStress,
+    Reaction,
+    ReactionMoment,
+    SectionForce,
+    SectionMoment,
+)
+from dualfem.mesh.curved import second_order
+from dualfem.mesh.domain import Domain
+from dualfem.mesh.read import read_mesh
+from dualfem.mesh.refine import refine
+from dualfem.model.elasticity import Elasticity
+from dualfem.model.loads import BodyForce, InitialStrain, Pressure, Traction
+from dualfem.model.materials import Anisotropic, Isotropic, Orthotropic
+from dualfem.model.plate import (
+    Clamped,
+    DistributedLoad,
+    EdgeLoad,
+    KirchhoffPlate,
+    PointLoad,
+    SimplySupported,
+    Symmetric,
+)
+from dualfem.model.supports import Fixed, Sliding
+from dualfem.multifield.solve import solve_multifield
+from dualfem.output.convergence import plot_convergence
+from dualfem.output.history import write_history
+from dualfem.output.modes import plot_sides
+from dualfem.output.paraview import write_results
+from dualfem.output.pictures import plot
+from dualfem.output.report import write_report
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"dualfem.{_MODULES[name]}"), name)
+__all__ = [
+    "Anisotropic",
+    "BodyForce",
+    "Clamped",
+    "CompatibilityDefaults",
+    "DisplacementRecovery",
+    "DistributedLoad",
+    "Domain",
+    "DualBound",
+    "DualFemError",
+    "DualFemWarning",
+    "EdgeLoad",
+    "Elasticity",
+    "Estimate",
+    "Estimator",
+    "Fixed",
+    "FormEstimator",
+    "Functional",
+    "InitialStrain",
+    "Interval",
+    "Isotropic",
+    "KirchhoffPlate",
+    "MeanDisplacement",
+    "MeanRotation",
+    "MeanStress",
+    "Multifield",
+    "Orthotropic",
+    "PatchRecovery",
+    "PointLoad",
+    "Pressure",
+    "Reaction",
+    "ReactionMoment",
+    "Residual",
+    "SectionForce",
+    "SectionMoment",
+    "SimplySupported",
+    "Sliding",
+    "SmoothedStrain",
+    "SmoothedStress",
+    "SolverError",
+    "Symmetric",
+    "Traction",
+    "adapt",
+    "adapt_hp",
+    "analyse",
+    "bound",
+    "certify",
+    "check_equilibrium",
+    "estimate",
+    "improved_estimate",
+    "plot",
+    "plot_convergence",
+    "plot_sides",
+    "read_mesh",
+    "refine",
+    "second_order",
+    "singular_corners",
+    "solve_compatible",
+    "solve_equilibrium",
+    "solve_multifield",
+    "spurious_modes",
+    "write_history",
+    "write_report",
+    "write_results",
+]

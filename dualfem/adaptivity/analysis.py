@@ -15,6 +15,7 @@ from dualfem.estimators.estimate import (
     require_problem,
     run_estimator,
 )
+from dualfem.goals.bound import bound
 from dualfem.model.elasticity import Elasticity
 
 
@@ -66,8 +67,6 @@ class StepAnalysis:
         """The `Estimate` or `GoalBound` of `problem`, given that of the mesh before or None. Collective."""
         estimator, options = self._estimator, self._petsc_options
         if self._goal is not None:
-            from dualfem.goals.bound import bound
-
             return bound(
                 problem, self._goal, self.degree, **self._options, alpha=self._alpha, petsc_options=options
             )

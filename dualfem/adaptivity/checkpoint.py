@@ -23,6 +23,7 @@ from dualfem.adaptivity.run import Step
 from dualfem.adaptivity.snapshot import FAILED, FILES, group_names, read_snapshot, write_snapshot
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import collective, warn
+from dualfem.estimators.energy import Interval
 from dualfem.mesh.domain import Domain
 
 FORMAT, VERSION = "dualfem checkpoint", 1
@@ -169,7 +170,5 @@ def _written_step(step: Step) -> dict[str, Any]:
 
 def _read_step(record: dict[str, Any]) -> Step:
     if isinstance(record["strain_energy"], list):
-        from dualfem.estimators.dual import Interval
-
         record = record | {"strain_energy": Interval(*record["strain_energy"])}
     return Step(**record)

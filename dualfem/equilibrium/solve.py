@@ -12,6 +12,7 @@ from dualfem.equilibrium.fast.carry import Carrier
 from dualfem.equilibrium.fast.elements import Elements
 from dualfem.equilibrium.fast.hybrid import solve_hybrid
 from dualfem.equilibrium.fast.loading import Loading, strain_degree
+from dualfem.equilibrium.general.solve import solve_general
 from dualfem.equilibrium.solution import EquilibriumSolution
 from dualfem.model.elasticity import Elasticity
 from dualfem.sampling.formula import Formula
@@ -41,8 +42,6 @@ def solve_equilibrium(
     degree = whole_number("degree", degree, least=int(element == "macro"))
     require_consistent_supports(problem, degree)
     if element != "macro" or inner_point is not None or not has_fast_route(problem):
-        from dualfem.equilibrium.general.solve import solve_general
-
         return solve_general(problem, degree, element=element, inner_point=inner_point, petsc_options=petsc_options)
     motions = free_motions(problem, with_points=False)
     require_balance(problem, motions)

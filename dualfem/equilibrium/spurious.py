@@ -46,7 +46,7 @@ _SHAPES = {
 @dataclass(frozen=True)
 class Unknowns:
     """The displacement parameters on the `facets` and on all `sides`, those inside macro-elements included, and
-    the parameters of the `stresses` without divergence. They are dof, dof_d and dof_sigma of the paper's Table II."""
+    the parameters of the `stresses` without divergence. They are dof, dof_d and dof_sigma of Table II."""
 
     facets: int
     sides: int

@@ -20,8 +20,6 @@ from dualfem.estimators.routes import METHODS, dual_pairs
 from dualfem.mesh.curved import has_curved_cells, straightened
 from dualfem.model.elasticity import Elasticity
 
-__all__ = ["Analysis", "DualBound", "Interval", "analyse", "certify"]
-
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Analysis(Estimate):

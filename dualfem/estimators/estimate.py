@@ -16,6 +16,8 @@ from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
 from dualfem.compatible.accept import accept_displacement
 from dualfem.compatible.solve import CompatibleSolution
+from dualfem.estimators.dual import DualBound
+from dualfem.estimators.multifield import Multifield
 from dualfem.estimators.protocol import Estimate, Estimator
 from dualfem.model.elasticity import Elasticity
 
@@ -57,11 +59,7 @@ def require_problem(problem: Any) -> None:
 def default_estimator(problem: Any, **options: Any) -> Estimator:
     """The dual bound with `options` for an elastic body, and the multifield estimate for a plate."""
     if isinstance(problem, Elasticity):
-        from dualfem.estimators.dual import DualBound
-
         return DualBound(**options)
-    from dualfem.estimators.multifield import Multifield
-
     return Multifield()
 
 

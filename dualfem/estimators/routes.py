@@ -20,6 +20,7 @@ from dualfem.equilibrium.fast.loading import Loading, strain_degree
 from dualfem.equilibrium.fast.patches import equilibrate_on_patches
 from dualfem.equilibrium.solve import has_fast_route, require_consistent_supports
 from dualfem.estimators import hypotheses, looseness
+from dualfem.estimators.general_pair import general_pairs
 from dualfem.estimators.macro_pair import MacroPair
 from dualfem.estimators.pair import DualPair
 from dualfem.model.elasticity import Elasticity
@@ -58,8 +59,6 @@ def dual_pairs(
             'The patch route needs triangles or tetrahedra with a constant material in each. Use method="auto".'
         )
     else:
-        from dualfem.estimators.general_pair import general_pairs
-
         pairs = list(general_pairs(problems, displacements, stress_degree, petsc_options))
     shared = (*hypotheses.point_caveats(problems[0]), *hypotheses.curvature_caveats(problems[0]))
     for pair in pairs:
