@@ -15,7 +15,6 @@ import numpy as np
 import ufl
 
 import dualfem as df
-from dualfem.equilibrium.spurious import count_unknowns
 
 # A row for each mesh.
 TABLE_II = """
@@ -107,7 +106,7 @@ def table_i(degrees, meshes):
 
 def table_ii(degrees, meshes):
     for mesh, row in _rows(TABLE_II, meshes):
-        n = count_unknowns(problem_1(mesh).domain, 2)
+        n = df.count_unknowns(problem_1(mesh).domain, 2)
         counts = {"dof": n.facets, "dof_d": n.sides, "dof_t": n.sides + n.stresses, "dof_sigma": n.stresses}
         for (name, count), text in zip(counts.items(), row, strict=True):
             yield f"mesh {mesh}, {name}", count, text

@@ -18,8 +18,6 @@ import numpy as np
 import ufl
 
 import dualfem as df
-from dualfem.equilibrium.general.forms import HybridForms
-from dualfem.equilibrium.general.solve import solve_general
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--quick", action="store_true", help="degree 2 only")
@@ -27,7 +25,7 @@ options = parser.parse_args()
 b, c = 0.5, 2.0
 
 
-class OnSprings(HybridForms):
+class OnSprings(df.HybridForms):
     def cell_stiffness(self, displacement, test, parts):
         return b**2 * ufl.dot(displacement, test) * parts.dx
 
@@ -42,7 +40,7 @@ problem = df.Elasticity(domain, df.Isotropic(E=1, nu=0), plane="stress", loads=[
 x = np.linspace(0, 4, 41)
 exact = (b * np.sinh(b * x) + c * np.cosh(b * x)) / (b * np.sinh(4 * b) + c * np.cosh(4 * b))
 for degree in [2] if options.quick else [1, 2, 3, 4]:
-    solution = solve_general(problem, degree, forms=OnSprings())
+    solution = df.solve_equilibrium(problem, degree, forms=OnSprings())
     stress = solution.stress_at(np.column_stack([x, np.full_like(x, 0.3)]))[:, 0, 0]
     if MPI.COMM_WORLD.rank == 0:
         print(f"degree {degree}: the largest error of s_xx is {np.abs(stress - exact).max():.1e}")

@@ -16,15 +16,16 @@ from dualfem.adaptivity.loop import adapt
 from dualfem.backend.errors import DualFemError, DualFemWarning, SolverError
 from dualfem.compatible.solve import solve_compatible
 from dualfem.equilibrium.defects import check_equilibrium
+from dualfem.equilibrium.general.forms import HybridForms
 from dualfem.equilibrium.solve import solve_equilibrium
-from dualfem.equilibrium.spurious import spurious_modes
+from dualfem.equilibrium.spurious import count_unknowns, spurious_modes
 from dualfem.estimators.compatibility_defaults import CompatibilityDefaults
 from dualfem.estimators.displacement_recovery import DisplacementRecovery
 from dualfem.estimators.dual import DualBound, analyse, certify
 from dualfem.estimators.energy import Interval
 from dualfem.estimators.estimate import estimate
 from dualfem.estimators.form import FormEstimator
-from dualfem.estimators.improved import improved_estimate
+from dualfem.estimators.improved import Improved, improved_estimate
 from dualfem.estimators.multifield import Multifield
 from dualfem.estimators.patch_recovery import PatchRecovery
 from dualfem.estimators.protocol import Estimate, Estimator
@@ -84,6 +85,8 @@ __all__ = [
     "Fixed",
     "FormEstimator",
     "Functional",
+    "HybridForms",
+    "Improved",
     "InitialStrain",
     "Interval",
     "Isotropic",
@@ -114,6 +117,7 @@ __all__ = [
     "bound",
     "certify",
     "check_equilibrium",
+    "count_unknowns",
     "estimate",
     "improved_estimate",
     "plot",

@@ -12,6 +12,7 @@ from dualfem.equilibrium.fast.carry import Carrier
 from dualfem.equilibrium.fast.elements import Elements
 from dualfem.equilibrium.fast.hybrid import solve_hybrid
 from dualfem.equilibrium.fast.loading import Loading, strain_degree
+from dualfem.equilibrium.general.forms import HybridForms
 from dualfem.equilibrium.general.solve import solve_general
 from dualfem.equilibrium.solution import EquilibriumSolution
 from dualfem.model.elasticity import Elasticity
@@ -25,6 +26,7 @@ def solve_equilibrium(
     *,
     element: str = "macro",
     inner_point: Any = None,
+    forms: HybridForms | None = None,
     petsc_options: Options | None = None,
 ) -> EquilibriumSolution:
     """Solve for the equilibrated stress of least complementary energy, with hybrid elements. Collective.
@@ -33,6 +35,7 @@ def solve_equilibrium(
         degree: of the stress and the side displacements: at least 1, or 0 for primitive elements.
         element: "macro" splits each cell at an inner point, and has no spurious modes. "primitive" does not.
         inner_point: moves that point from the centroid, or from the crossing of a quadrilateral's diagonals.
+        forms: an instance of a subclass of `HybridForms`, to solve with other bilinear forms.
         petsc_options: by default a small system is factorised, and a large one solved by conjugate gradients.
 
     Loads beyond the elements' degree are replaced by their projections, and curved cells by straight ones.
@@ -41,8 +44,9 @@ def solve_equilibrium(
     one_of("element", element, ("macro", "primitive"))
     degree = whole_number("degree", degree, least=int(element == "macro"))
     require_consistent_supports(problem, degree)
-    if element != "macro" or inner_point is not None or not has_fast_route(problem):
-        return solve_general(problem, degree, element=element, inner_point=inner_point, petsc_options=petsc_options)
+    if element != "macro" or inner_point is not None or forms is not None or not has_fast_route(problem):
+        forms = HybridForms() if forms is None else forms
+        return solve_general(problem, degree, element, inner_point, forms, petsc_options)
     motions = free_motions(problem, with_points=False)
     require_balance(problem, motions)
     elements = Elements(problem, degree)

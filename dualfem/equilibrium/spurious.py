@@ -178,6 +178,8 @@ def spurious_modes(thing: Any, degree: int, *, element: str = "macro", inner_poi
 
 def count_unknowns(domain: Domain, degree: int, element: str = "macro") -> Unknowns:
     """The size of the hybrid problem before it is condensed, supported sides included. Collective."""
+    if not isinstance(domain, Domain):
+        raise DualFemError(f"count_unknowns takes a Domain, such as problem.domain, not {type(domain).__name__}.")
     layout, dim = lay_out(domain._cells, element), domain.dim
     per_side = polynomials.size(dim - 1, whole_number("degree", degree, least=0)) * dim
     per_part = polynomials.size(dim, degree) * 3 * (dim - 1) - polynomials.size(dim, degree - 1) * dim

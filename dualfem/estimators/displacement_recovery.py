@@ -4,21 +4,22 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import dolfinx
 import numpy as np
 
 from dualfem.backend.mpi import collective, summed, total
 from dualfem.compatible.solve import CompatibleSolution, displacement_space, nodal_motions
 from dualfem.compatible.supports import nodal_supports
+from dualfem.equilibrium.general.displacement import CellMaps
 from dualfem.equilibrium.solution import EquilibriumSolution
 from dualfem.estimators.dual import Analysis
 from dualfem.estimators.energy import energy_interval
 from dualfem.estimators.hybrid.nodal import Batch, averaged, batches
 from dualfem.estimators.hybrid.pair import pair_with
+from dualfem.estimators.hybrid.parts import is_primitive
 from dualfem.estimators.hybrid.start import FromEquilibrium
 from dualfem.estimators.protocol import ratio
-from dualfem.mesh.cells import Cells
+from dualfem.mesh import split
 from dualfem.model import mandel
 from dualfem.model.elasticity import Elasticity
 from dualfem.sampling import polynomials
@@ -72,30 +73,58 @@ def recover_displacement(solution: EquilibriumSolution) -> Any:
     """A continuous displacement Function, one degree above the stress, that meets the supports. Collective."""
     problem = solution.problem
     cells, space = problem.domain._cells, displacement_space(problem, solution.degree + 1)
-    means = _side_means(cells, space.element.basix_element)
-    broken = np.empty((cells.count, means.shape[1], cells.dim))
+    broken = np.empty((cells.count, space.element.basix_element.dim, cells.dim))
     with collective(problem.domain.comm):
+        anchors = _Anchors(solution, space.element.basix_element)
         for batch in batches(solution, space):
-            centres = cells.corners[batch.cells][:, cells.facet_vertices].mean(axis=2)
-            broken[batch.cells] = _fit(batch, means, centres, solution._sides[batch.cells, :, 0])
+            broken[batch.cells] = _fit(batch, *anchors(batch.cells))
     # Between two materials the softer one gives way, since that costs less energy.
     stiffness = np.linalg.eigvalsh(problem._stiffnesses)[problem._material_of_cell, 0]
     return _supported(problem, space, averaged(space, broken, stiffness))
 
 
-def _side_means(cells: Cells, element: Any) -> np.ndarray:
-    """(facets of a cell, nodes) the mean of each basis function over each facet."""
-    points, weights = polynomials.quadrature(cells.dim - 1, element.degree)
-    facets = polynomials.barycentric(points) @ basix.geometry(cells.mesh.basix_cell())[cells.facet_vertices]
-    return np.array([weights @ element.tabulate(0, on_facet)[0, :, :, 0] for on_facet in facets])
+class _Anchors:
+    """The conditions that tie the rigid motion of each cell to the displacements of its sides.
+
+    Each asks a system of tractions to do the same work on both. Tractions shaped like the rigid motions of the
+    sides' centres give the least-squares fit of Eq. 37. Those would work on spurious modes, whose amplitudes are
+    arbitrary. So primitive elements take the tractions of the stresses diag(x * r), whose divergences are the
+    rigid motions r. These stresses are quadratic, so from degree 2 on they do no work on an element's modes.
+    """
+
+    def __init__(self, solution: EquilibriumSolution, element: Any) -> None:
+        self._cells, self._element, self._sides = solution.problem.domain._cells, element, solution._sides
+        self._maps, self._corners = CellMaps(self._cells), split.side_corners(self._cells)
+        self._has_modes = is_primitive(solution) and solution.degree >= 2
+        points, self._weights = polynomials.quadrature(self._cells.dim - 1, element.degree + 2)
+        self._hats, self._table = polynomials.barycentric(points), polynomials.tabulate(solution.degree, points).T
+
+    def __call__(self, some: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the cells `some`: the work (cells, motions, nodes * dim) on the basis functions, a translation
+        `shift` (cells, 1, dim), and the work (cells, motions, 1) on the sides' displacements less that."""
+        cells, count, dim = self._cells, len(some), self._cells.dim
+        points = self._hats @ self._corners[some]
+        x = points - cells.midpoints[some, None, None]
+        if self._has_modes:
+            sides = np.column_stack([some.repeat(dim + 1), np.tile(np.arange(dim + 1), count)])
+            tractions = rigid_motions(x) * (x * cells.side_normals(sides).reshape(count, -1, 1, dim))[..., None]
+        else:
+            tractions = rigid_motions(np.broadcast_to((self._weights @ x)[:, :, None], x.shape))
+        forces = np.linalg.qr((tractions * self._weights[:, None, None]).reshape(count, -1, 3 * (dim - 1)))[0].mT
+
+        local = self._maps.pull_back(points.reshape(count, -1, dim), some)[0]
+        basis = self._element.tabulate(0, local.reshape(-1, dim)).reshape(count, 1, -1, self._element.dim)
+        on_basis = basis.mT @ forces.reshape(*forces.shape[:2], -1, dim)
+        shift = self._sides[some, :, 0].mean(axis=1, keepdims=True)
+        moved = self._table @ self._sides[some] - shift[:, None]
+        return on_basis.reshape(*forces.shape[:2], -1), shift, forces @ moved.reshape(count, -1, 1)
 
 
-def _fit(batch: Batch, means: np.ndarray, centres: np.ndarray, moved: np.ndarray) -> np.ndarray:
-    """The displacement (cells, nodes, dim) of each cell by itself.
+def _fit(batch: Batch, on_basis: np.ndarray, shift: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
+    """The displacement (cells, nodes, dim) of each cell by itself, given what `_Anchors` returns.
 
-    Its strain is nearest in energy to that of the stress (Eq. 36). Its rigid motion is the least-squares fit to
-    the mean displacements `moved` (cells, facets, dim) of the facets with the `centres` (cells, facets, dim)
-    (Eq. 37). The first system is singular exactly for rigid motions, so the sum of the two solves both.
+    Its strain is nearest in energy to that of the stress (Eq. 36). That system is singular exactly for rigid
+    motions, so its sum with the normal equations of the anchors solves both.
     """
     count, _, nodes, dim = batch.gradients.shape
     # With compliance = root @ root.T, the energy of a strain is the plain square of inverse(root) @ strain.
@@ -106,12 +135,9 @@ def _fit(batch: Batch, means: np.ndarray, centres: np.ndarray, moved: np.ndarray
     wanted = (scaling @ batch.strain[..., None]).reshape(count, -1, 1)
     stiffness, load = strains.mT @ strains, strains.mT @ wanted
 
-    offsets, shift = centres - centres.mean(axis=1, keepdims=True), moved.mean(axis=1, keepdims=True)
-    motions = np.linalg.qr(rigid_motions(offsets).reshape(count, -1, 3 * (dim - 1)))[0].mT
-    amplitudes = motions @ np.kron(means, np.eye(dim))
-    spring = np.einsum("cii->c", stiffness)[:, None, None] / nodes * amplitudes.mT
-    load += spring @ motions @ (moved - shift).reshape(count, -1, 1)
-    return shift + np.linalg.solve(stiffness + spring @ amplitudes, load).reshape(count, nodes, dim)
+    spring = np.einsum("cii->c", stiffness)[:, None, None] / nodes * on_basis.mT
+    fitted = np.linalg.solve(stiffness + spring @ on_basis, load + spring @ on_sides)
+    return shift + fitted.reshape(count, nodes, dim)
 
 
 def _supported(problem: Elasticity, space: Any, values: np.ndarray) -> Any:

@@ -22,7 +22,7 @@ from dualfem.equilibrium.general.loads import Loads
 from dualfem.equilibrium.general.material import MaterialField
 from dualfem.equilibrium.general.quadrature import TOLERANCE, Datum, PartRules, Sample
 from dualfem.equilibrium.general.solve import as_solution
-from dualfem.equilibrium.general.system import Hybrid, solve_hybrid
+from dualfem.equilibrium.general.system import solve_hybrid
 from dualfem.equilibrium.solution import EquilibriumSolution
 from dualfem.estimators import hypotheses
 from dualfem.estimators.pair import DualPair
@@ -35,6 +35,11 @@ GAP, COMPATIBLE, EQUILIBRIUM, STRESS_WORK, LOAD_WORK, STRAIN_WORK = range(6)
 
 #: On quadrilaterals that are no parallelograms, a lower rule must give the same norms up to this fraction.
 _AGREEMENT = 1e-9
+
+_UNCONVERGED = (
+    "The quadrature has not converged on quadrilaterals that are far from parallelograms. Improve their shape, or "
+    "split them into triangles."
+)
 
 
 @dataclass
@@ -77,47 +82,81 @@ def general_pairs(
     problems: Sequence[Elasticity], displacements: Sequence[Any], stress_degree: int, petsc_options: Options | None
 ) -> list[DualPair]:
     """Pair each displacement Function with the global hybrid stress of its load case. Collective."""
-    first, comm, cells = problems[0], problems[0].domain.comm, problems[0].domain._cells
-    layout, maps, root = lay_out(cells), CellMaps(cells), math.sqrt(first.thickness)
-    traces = [CellValues(cells, each) for each in displacements]
+    first, cells = problems[0], problems[0].domain._cells
+    layout, traces = lay_out(cells), [CellValues(cells, each) for each in displacements]
     cases = [Loads(problem, layout, stress_degree, max(each.degree for each in traces)) for problem in problems]
-    hybrids = solve_hybrid(Batches(comm, layout, stress_degree, HybridForms(), first), cases, petsc_options)
-    fields = [Displacement(cells, maps, each) for each in displacements]
-    with collective(comm):
-        integrand = _Integrand(problems, layout, maps, fields, hybrids, stress_degree)
-        on_cells = first.thickness * integrand.on_cells(integrand.rules.samples())
-        lower = first.thickness * integrand.on_cells(integrand.rules.samples(maps.bent, lowered=3))
-        ceiling = compliance_ceiling(first, integrand.compliance, integrand.rules)
-    doubts = np.abs(np.einsum("ckaa->cka", on_cells - lower)) * maps.bent[:, None, None]
-    products, doubt = summed(comm, on_cells.sum(axis=0)), summed(comm, doubts.sum(axis=0))
-    products[LOAD_WORK] += summed(comm, np.array([[_traction_work(a, b) for b in traces] for a in cases]))
-
+    batches = Batches(first.domain.comm, layout, stress_degree, HybridForms(), first)
+    hybrids = solve_hybrid(batches, cases, petsc_options)
+    products = Products(cases, [each.stress for each in hybrids], displacements, traces)
     pairs: list[Any] = []
-    for case, (problem, loads, hybrid) in enumerate(zip(problems, cases, hybrids, strict=True)):
-        own, uncertain = products[:, case, case], doubt[:, case]
-        size = math.sqrt(max(own[COMPATIBLE], own[EQUILIBRIUM]))
-        noise = root * (hybrid.defect + 1e-13 * hybrid.scale + _strain_noise(first, layout, maps, fields[case]))
-        unresolved = integrand.rules.unresolved | loads.tractions.field.unresolved | loads.body_force.unresolved
-        caveats = (
-            *hypotheses.support_caveats(problem, displacements[case], traces[case]),
-            *hypotheses.quadrature_caveats(problem, unresolved),
-            *hypotheses.defect_caveats(hybrid.defect, hybrid.scale),
-            *_rule_caveats(uncertain.max(), size, noise),
-        )
-        pairs.append(
-            GeneralPair(
-                problem,
-                CompatibleSolution.of(problem, displacements[case], own[COMPATIBLE] / 2),
-                as_solution(problem, layout, stress_degree, hybrid, own[EQUILIBRIUM] / 2),
-                np.sqrt(np.maximum(on_cells[:, GAP, case, case], 0) + doubts[:, GAP, case]),
-                root * oscillation_of(loads, ceiling),
-                caveats,
-                noise + TOLERANCE * size + (uncertain.max() / (size + noise) if size else 0.0),
-                products[:, case],
-                case,
-            )
-        )
+    for case, (loads, hybrid) in enumerate(zip(cases, hybrids, strict=True)):
+        energy = products.sums[EQUILIBRIUM, case, case] / 2
+        solution = as_solution(loads.problem, layout, stress_degree, hybrid, energy)
+        pairs.append(products.pair(case, solution, oscillation_of(loads, products.ceiling), hybrid.defect))
     return pairs
+
+
+class Products:
+    """The integrals of some load `cases`, each with a stress and a displacement Function. Collective.
+
+    `stresses` are (cells, parts, polynomials, components), and `traces` belong to the `displacements`.
+
+    Attributes:
+        sums: (kinds, cases, cases) over the body.
+        ceiling: the `compliance_ceiling` of the cells.
+        rounding: (cases,) the energy norm, per unit thickness, of what rounding does to a displacement's strain.
+    """
+
+    def __init__(
+        self, cases: list[Loads], stresses: list[np.ndarray], displacements: Sequence[Any], traces: list[CellValues]
+    ) -> None:
+        self._cases, self._displacements, self._traces = cases, displacements, traces
+        first, layout = cases[0].problem, cases[0].layout
+        comm, maps = first.domain.comm, CellMaps(first.domain._cells)
+        fields = [Displacement(first.domain._cells, maps, each) for each in displacements]
+        with collective(comm):
+            integrand = _Integrand(
+                [each.problem for each in cases], layout, maps, fields, stresses, cases[0].degree
+            )
+            on_cells = first.thickness * integrand.on_cells(integrand.rules.samples())
+            lower = first.thickness * integrand.on_cells(integrand.rules.samples(maps.bent, lowered=3))
+            self.ceiling = compliance_ceiling(first, integrand.compliance, integrand.rules)
+        doubts = np.abs(np.einsum("ckaa->cka", on_cells - lower)) * maps.bent[:, None, None]
+        self._gaps = np.sqrt(np.maximum(np.einsum("caa->ca", on_cells[:, GAP]), 0) + doubts[:, GAP])
+        self._doubt, self._unresolved = summed(comm, doubts.sum(axis=0)).max(axis=0), integrand.rules.unresolved
+        self.sums = summed(comm, on_cells.sum(axis=0))
+        self.sums[LOAD_WORK] += summed(comm, np.array([[_traction_work(a, b) for b in traces] for a in cases]))
+        self.rounding = [_strain_noise(first, layout, maps, field) for field in fields]
+
+    def pair(self, case: int, solution: EquilibriumSolution, oscillation: np.ndarray, defect: float) -> GeneralPair:
+        """The pair of one load case, whose stress is that of `solution`. Collective.
+
+        `oscillation` (cells,) is per unit thickness, and the `defect` of equilibrium a fraction of the stress.
+        """
+        loads, displacement, doubt = self._cases[case], self._displacements[case], self._doubt[case]
+        problem, own = loads.problem, self.sums[:, case, case]
+        root, size = math.sqrt(problem.thickness), math.sqrt(max(own[COMPATIBLE], own[EQUILIBRIUM]))
+        # What fails a hypothesis is no round-off. As such it would pass off a failed solve as free of error.
+        noise = root * self.rounding[case] + (1e-13 + min(defect, hypotheses.DEFECT_LIMIT)) * size
+        allowed = _AGREEMENT * size**2 + noise * (size + noise)
+        unresolved = self._unresolved | loads.tractions.field.unresolved | loads.body_force.unresolved
+        caveats = (
+            *hypotheses.support_caveats(problem, displacement, self._traces[case]),
+            *hypotheses.quadrature_caveats(problem, unresolved),
+            *hypotheses.defect_caveats(defect, 1.0),
+            *([] if doubt <= allowed else [_UNCONVERGED]),
+        )
+        return GeneralPair(
+            problem,
+            CompatibleSolution.of(problem, displacement, own[COMPATIBLE] / 2),
+            solution,
+            self._gaps[:, case],
+            root * oscillation,
+            caveats,
+            noise + TOLERANCE * size + (min(doubt, allowed) / (size + noise) if size else 0.0),
+            self.sums[:, case],
+            case,
+        )
 
 
 class _Integrand:
@@ -129,16 +168,16 @@ class _Integrand:
         layout: Layout,
         maps: CellMaps,
         fields: list[Displacement],
-        hybrids: list[Hybrid],
+        stresses: list[np.ndarray],
         stress_degree: int,
     ) -> None:
-        self._maps, self._fields, self._hybrids, self._count = maps, fields, hybrids, len(layout.corners)
+        self._maps, self._fields, self._stresses, self._count = maps, fields, stresses, len(layout.corners)
         self.compliance, self._stiffness = MaterialField(problems[0]), MaterialField(problems[0], "stiffness")
         self._forces = [[self._datum(term, term.value) for term in each._body_forces] for each in problems]
         self._strains = [[self._datum(term, term.value) for term in each._initial_strains] for each in problems]
         squares = [self._datum(t, ufl.dot(t.value, t.value)) for each in problems for t in each._initial_strains]
         loads = [datum for data in self._forces + self._strains for datum in data]
-        degree = 2 * max(stress_degree, *(field.total_degree - 1 for field in fields))
+        degree = 2 * max(stress_degree, 1, *(field.total_degree - 1 for field in fields))
         data = [*self.compliance.data, *self._stiffness.data, *loads, *squares]
         self.rules = PartRules(layout, degree, data, maps.extra_degree)
 
@@ -158,7 +197,7 @@ class _Integrand:
         force = np.stack([_sum_at(sample, data, u.shape[3]) for data in self._forces])
         compliance = self.compliance(sample.points, sample.cells)
         compatible = _apply(self._stiffness(sample.points, sample.cells), strain - initial)
-        balanced = np.stack([sample.values(hybrid.stress) for hybrid in self._hybrids])
+        balanced = np.stack([sample.values(stress) for stress in self._stresses])
         factors = {
             GAP: (balanced - compatible, _apply(compliance, balanced - compatible)),
             COMPATIBLE: (compatible, strain - initial),
@@ -204,12 +243,3 @@ def _strain_noise(problem: Elasticity, layout: Layout, maps: CellMaps, field: Di
     squares = np.square(field.coefficients).sum(axis=(1, 2)) * np.square(maps.inverse_axes).sum(axis=(1, 2))
     size = math.sqrt(total(problem.domain.comm, squares * stiffest * layout.volumes.sum(axis=1)))
     return 16 * float(np.finfo(float).eps) * field.total_degree**2 * size
-
-
-def _rule_caveats(doubt: float, size: float, noise: float) -> list[str]:
-    if doubt <= _AGREEMENT * size**2 + noise * (size + noise):
-        return []
-    return [
-        "The quadrature has not converged on quadrilaterals that are far from parallelograms. Improve their shape, "
-        "or split them into triangles."
-    ]

@@ -160,7 +160,7 @@ def test_the_recovered_displacement_is_one_that_certify_accepts():
 
 def test_a_curved_boundary_is_flagged():
     def outward(x):
-        return np.vstack([1 + 0.2 * x[1] * (1 - x[1]), x[1:]])
+        return np.vstack([1 + 0.03 * np.sin(2 * np.pi * x[1]), x[1:]])
 
     sides = {"x0": lambda x: np.isclose(x[0], 0), "x1": lambda x: np.isclose(x[0], 1)}
     domain = second_order(df.Domain(box(2, 2).mesh, sides, projections={"x1": outward}))

@@ -7,7 +7,6 @@ from cases import SQUARE_CANTILEVER_ENERGY, box, cantilever
 
 import dualfem as df
 from dualfem.backend.compat import integrate
-from dualfem.estimators.improved import Improved
 from dualfem.estimators.protocol import owned_values
 
 
@@ -69,8 +68,8 @@ def test_a_guaranteed_bound_is_never_scaled_up():
         pytest.param(df.CompatibilityDefaults(element="primitive"), marks=pytest.mark.mpi),
         df.SmoothedStress(),
         df.SmoothedStrain(),
-        Improved(df.DisplacementRecovery()),
-        Improved(df.DualBound()),
+        df.Improved(df.DisplacementRecovery()),
+        df.Improved(df.DualBound()),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
@@ -95,5 +94,5 @@ def test_misuse_is_explained():
         with pytest.raises(df.DualFemError, match=message):
             df.improved_estimate(*arguments)
     with pytest.raises(df.DualFemError, match="solve_equilibrium"):
-        df.estimate(problem, df.solve_compatible(problem), Improved(df.SmoothedStress()))
-    assert Improved(df.DisplacementRecovery()).follow(coarse, fine) is coarse
+        df.estimate(problem, df.solve_compatible(problem), df.Improved(df.SmoothedStress()))
+    assert df.Improved(df.DisplacementRecovery()).follow(coarse, fine) is coarse

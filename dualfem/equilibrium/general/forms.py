@@ -20,7 +20,8 @@ from dualfem.equilibrium.general.broken import BrokenMesh
 class HybridForms:
     """The bilinear forms of the equilibrium element, per unit thickness. Subclass it to change them.
 
-    Each method gets UFL arguments, and the `BrokenMesh` that holds the measures and coefficients.
+    Pass an instance as `solve_equilibrium(..., forms=)`. Each method gets UFL arguments, and `parts` with the
+    measures `dx` and `ds`, the position `x`, the outward `normal`, `elastic_strain(stress)` and `on(where)`.
     """
 
     def flexibility(self, stress: Any, test: Any, parts: BrokenMesh) -> Any:

@@ -4,18 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from dualfem.backend.arguments import whole_number
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.linear import Options
 from dualfem.backend.mpi import collective, total
-from dualfem.compatible.solve import require_elasticity
 from dualfem.equilibrium.general.batches import Batches
 from dualfem.equilibrium.general.forms import HybridForms
 from dualfem.equilibrium.general.layout import Layout, lay_out
 from dualfem.equilibrium.general.loads import Loads
 from dualfem.equilibrium.general.material import MaterialField
 from dualfem.equilibrium.general.quadrature import PartRules
-from dualfem.equilibrium.general.system import Hybrid, solve_hybrid
+from dualfem.equilibrium.general.system import Hybrid, require_equilibrium, solve_hybrid
 from dualfem.equilibrium.sides import count_unknowns
 from dualfem.equilibrium.solution import EquilibriumSolution, PiecewiseStress
 from dualfem.mesh import split
@@ -27,19 +25,17 @@ from dualfem.sampling import polynomials
 def solve_general(
     problem: Elasticity,
     degree: int,
-    *,
-    element: str = "macro",
-    inner_point: Any = None,
-    forms: HybridForms | None = None,
-    petsc_options: Options | None = None,
+    element: str,
+    inner_point: Any,
+    forms: HybridForms,
+    petsc_options: Options | None,
 ) -> EquilibriumSolution:
     """`solve_equilibrium` for any cell, element and material, with the given hybrid `forms`. Collective."""
-    require_elasticity(problem)
     layout = lay_out(problem.domain._cells, element, inner_point)
-    degree = whole_number("degree", degree, least=int(element == "macro"))
     _refuse_malignant(problem, layout, degree)
-    batches = Batches(problem.domain.comm, layout, degree, HybridForms() if forms is None else forms, problem)
+    batches = Batches(problem.domain.comm, layout, degree, forms, problem)
     (hybrid,) = solve_hybrid(batches, [Loads(problem, layout, degree)], petsc_options)
+    require_equilibrium(batches, layout, hybrid)
     return as_solution(problem, layout, degree, hybrid, _strain_energy(problem, layout, degree, hybrid.stress))
 
 

@@ -1,17 +1,19 @@
 """The global hybrid problem on condensed elements, solved until equilibrium holds to round-off."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dualfem.backend import linear
 from dualfem.backend.errors import DualFemError, SolverError
 from dualfem.backend.linear import Options
-from dualfem.backend.mpi import collective, total
+from dualfem.backend.mpi import collective, summed
 from dualfem.equilibrium.general.batches import Batches
 from dualfem.equilibrium.general.condense import Elements
+from dualfem.equilibrium.general.layout import Layout
 from dualfem.equilibrium.general.loads import Loads
 from dualfem.equilibrium.sides import AUXILIARY_SPACE, SideSystem, default_options
 from dualfem.sampling import polynomials
@@ -21,8 +23,12 @@ from dualfem.sampling.rigid import free_motions, require_balance
 #: the true residual removes the effect on the stress, if the load does no work on the null space.
 _SHIFT = 1e-11
 
-#: As fractions of the stress: the defect to aim for, and the one above which a singular system has no solution.
-_TARGET, _INCONSISTENT = 1e-14, 1e-7
+#: As fractions of the stress: the defect to aim for, and the one above which the solve has failed.
+_TARGET, _FAILED = 1e-14, 1e-7
+
+#: A body that moves or expands freely has no stress to compare the defect with. This fraction of the stress that
+#: it would have with its facets held stands in. The forces of springs round like the displacement, far above that.
+_FLOOR, _FLOOR_ON_SPRINGS = 1e-18, 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,14 +38,12 @@ class Hybrid:
     Attributes:
         stress: (cells, parts, polynomials, components) on the corners of the layout.
         sides: (cells, facets of a cell, polynomials, dim).
-        defect, scale: energy norms, per unit thickness, of stresses as large as what is left of the equations
-            of equilibrium, and as large as the solution.
+        defect: what is left of the equations of equilibrium, as a fraction of the stress.
     """
 
     stress: np.ndarray
     sides: np.ndarray
     defect: float
-    scale: float
 
 
 def solve_hybrid(batches: Batches, cases: list[Loads], petsc_options: Options | None) -> list[Hybrid]:
@@ -72,24 +76,44 @@ def _solve(batches: Batches, cases: list[Loads], singular: bool, options: Option
                 yield domain._cells.facets[elements.batch], elements.stiffness * shift
 
     with SideSystem(domain, cases[0].degree, matrices(), cases[0].restraints.held, motions, options) as system:
-        results = [state.converge(system, 0.95 if singular else 0.5) for state in states]
-    for result in results if singular else []:
-        if not result.defect <= _INCONSISTENT * result.scale:
-            raise DualFemError(_why_inconsistent(batches, result))
-    return results
+        return [state.converge(system, 0.95 if singular else 0.5) for state in states]
 
 
-def _why_inconsistent(batches: Batches, result: Hybrid) -> str:
-    missed = f"the best stress misses equilibrium by {result.defect / result.scale:.1e} of its size"
+def require_equilibrium(batches: Batches, layout: Layout, result: Hybrid) -> None:
+    """Refuse a `result` that is far from equilibrium, with the likely cause."""
+    if result.defect <= _FAILED:
+        return
+    missed = f"the best stress misses equilibrium by {result.defect:.1e} of its size"
     if batches.has_springs:
-        return (
+        raise DualFemError(
             f"The load moves a rigid motion or a spurious kinematic mode that neither the supports nor the springs "
             f"of the forms hold: {missed}. Add supports, or use macro-elements."
         )
-    return (
-        f"The load excites a spurious kinematic mode of the primitive elements, so they cannot carry it: {missed}. "
-        'Use element="macro", a higher degree or another mesh. spurious_modes shows the modes of a small mesh.'
+    if layout.num_inner == 0:
+        raise DualFemError(
+            f"The load excites a spurious kinematic mode of the primitive elements, so they cannot carry it: "
+            f'{missed}. Use element="macro", a higher degree or another mesh. spurious_modes shows the modes of a '
+            "small mesh."
+        )
+    raise SolverError(
+        f"The solve for the side displacements did not converge: {missed}. Check petsc_options, and that no cell "
+        "is nearly flat and no material more than about 1e12 times as stiff as another."
     )
+
+
+def stress_norms(comm: MPI.Comm, squares: np.ndarray, compliances: np.ndarray) -> np.ndarray:
+    """Two norms (2,) of a stress from the integrals `squares` of its square, with and without the `compliances`.
+
+    A defect must be small in both. The energy norm alone would overlook a force that is left over in a stiff
+    part, though a soft one may have to carry it. Collective.
+    """
+    return np.sqrt(summed(comm, np.array([np.sum(squares * compliances), np.sum(squares)])))
+
+
+def share_of(defects: np.ndarray, scales: np.ndarray) -> float:
+    """The larger ratio of two pairs of `stress_norms`. It is infinite if they are no numbers."""
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.where(defects == 0, 0, defects / scales).max(), nan=np.inf, posinf=np.inf))
 
 
 class _State:
@@ -114,8 +138,7 @@ class _State:
         prescribed[held.facets] = polynomials.resized(held.field.coefficients, shape[1])
         self._prescribed = prescribed[self._cells.facets].reshape(count, self._outer)
 
-        softest = np.linalg.eigvalsh(problem._compliances)[problem._material_of_cell, -1]
-        self._weights = layout.volumes * softest[:, None]
+        self._softest = np.linalg.eigvalsh(problem._compliances)[problem._material_of_cell, -1:]
 
     def start(self, elements: Elements) -> None:
         """Take up the initial strain and the prescribed displacements, with all other facets held still."""
@@ -127,18 +150,19 @@ class _State:
 
     def converge(self, system: SideSystem, stall: float) -> Hybrid:
         """Solve for the residual until it is round-off, or shrinks by less than the factor `stall`. Collective."""
-        defect, first = math.inf, self._norm() + self._defect()
+        floor = (_FLOOR_ON_SPRINGS if self._batches.has_springs else _FLOOR) * (self._size() + self._defects())
+        defects = np.full(2, np.inf)
         for _ in range(200):
             change = system.solve(self._on_facets(self._outer_load))[self._cells.facets].reshape(-1, self._outer)
             with collective(self._cells.mesh.comm):
                 for elements in self._batches:
                     self._move(elements, change[elements.batch])
-            # A body that moves or expands freely has no stress to compare the defect with.
-            before, defect, scale = defect, self._defect(), max(self._norm(), 1e-6 * first)
-            if defect <= _TARGET * scale or not defect < stall * before:
+            before, defects = defects, self._defects()
+            defect = share_of(defects, np.maximum(self._size(), floor))
+            if defect <= _TARGET or not (defects < stall * before).any():
                 break
         sides = self._sides[:, : self._outer].reshape(*self._cells.facets.shape, *self._tractions.shape[1:])
-        return Hybrid(self._stress.reshape(self._loads.initial_strain.shape), sides, defect, scale)
+        return Hybrid(self._stress.reshape(self._loads.initial_strain.shape), sides, defect)
 
     def _move(self, elements: Elements, outer: np.ndarray) -> None:
         batch = elements.batch
@@ -160,14 +184,17 @@ class _State:
         forces = forces.reshape(*self._cells.facets.shape, *self._tractions.shape[1:])
         return self._loads.restraints.release(self._cells.sum_on_facets(forces) + self._tractions)
 
-    def _norm(self) -> float:
-        return math.sqrt(total(self._cells.mesh.comm, np.square(self._stress).sum(axis=2) * self._weights))
+    def _norms(self, mean_squares: np.ndarray) -> np.ndarray:
+        return stress_norms(self._cells.mesh.comm, mean_squares * self._loads.layout.volumes, self._softest)
 
-    def _defect(self) -> float:
+    def _size(self) -> np.ndarray:
+        return self._norms(np.square(self._stress).sum(axis=2))
+
+    def _defects(self) -> np.ndarray:
         layout, outer, per_side = self._loads.layout, self._outer, self._batches.per_side
         on_facets = np.square(self._on_facets(self._side_residual[:, :outer])).sum(axis=(1, 2))
         inner = self._side_residual[:, outer:].reshape(self._cells.count, layout.num_inner, per_side)
         on_sides = np.hstack([on_facets[self._cells.facets], np.square(inner).sum(axis=2)])
         squares = (np.take_along_axis(on_sides[:, None], layout.sides, axis=2) / layout.side_areas**2).sum(axis=2)
         squares += np.square(self._inner_residual).sum(axis=2) / layout.side_areas.max(axis=2) ** 2
-        return math.sqrt(total(self._cells.mesh.comm, squares * self._weights))
+        return self._norms(squares)

@@ -4,13 +4,12 @@ Whatever does no work on the rigid motions of its own cell or side can be balanc
 as an oscillation. The rest is a defect, which must be round-off. Nothing is assumed about the stress's origin.
 """
 
-import math
-
 import numpy as np
 
-from dualfem.backend.mpi import anywhere, total
+from dualfem.backend.mpi import anywhere, largest
 from dualfem.equilibrium.general.leftovers import oscillation_of
 from dualfem.equilibrium.general.loads import Loads
+from dualfem.equilibrium.general.system import share_of, stress_norms
 from dualfem.equilibrium.oscillation import body_oscillation, side_oscillation
 from dualfem.estimators.hybrid.parts import Parts
 from dualfem.model import mandel
@@ -18,10 +17,13 @@ from dualfem.sampling import polynomials
 from dualfem.sampling.rigid import rigid_motions
 
 
-def measure_leftovers(parts: Parts, loads: Loads, compliances: np.ndarray) -> tuple[np.ndarray, float]:
-    """The oscillation (cells,) and the defect, as energy norms per unit thickness. Collective.
+def measure_leftovers(
+    parts: Parts, loads: Loads, compliances: np.ndarray, rounding: float
+) -> tuple[np.ndarray, float]:
+    """The oscillation (cells,), as energy norms per unit thickness, and the defect over the stress. Collective.
 
-    `compliances` (cells, components, components) are at least the compliance all over each cell.
+    `compliances` (cells, components, components) are at least the compliance all over each cell. `rounding` is the
+    energy norm of the noise in the displacement's strain, which stands in where there is no stress.
     """
     cells, comm, force = parts.problem.domain._cells, parts.problem.domain.comm, loads.body_force
     divergence, own = _divergence(parts), (parts.parent, parts.number)
@@ -38,8 +40,14 @@ def measure_leftovers(parts: Parts, loads: Loads, compliances: np.ndarray) -> tu
             inside = _rigid_moments(parts, inside)[parts.parent, :, None]
     widths = parts.volumes / parts.areas.max(axis=1)
     squares = widths**2 * np.square(inside).sum(axis=(1, 2)) + _side_defects(parts, loads).mean(axis=1)
-    softest = np.linalg.eigvalsh(compliances)[parts.parent, -1]
-    return oscillation, math.sqrt(total(comm, squares * parts.volumes * softest))
+    softest = np.linalg.eigvalsh(compliances)[:, -1]
+
+    def norms(on_parts: np.ndarray) -> np.ndarray:
+        return stress_norms(comm, parts.sum_in_cells(on_parts * parts.volumes), softest)
+
+    scales = norms(np.square(parts.stress).sum(axis=(1, 2))) + stress_norms(comm, oscillation**2 / softest, softest)
+    scales += rounding * np.sqrt([1, largest(comm, 1 / softest)])
+    return oscillation, share_of(norms(squares), scales)
 
 
 def _divergence(parts: Parts) -> np.ndarray:

@@ -8,8 +8,6 @@ from general_cases import bent, quadrilaterals
 
 import dualfem as df
 from dualfem.equilibrium.general import batches
-from dualfem.equilibrium.general.forms import HybridForms
-from dualfem.equilibrium.general.solve import solve_general
 
 POINTS = np.random.default_rng(0).uniform(0, 1, (20, 3))
 slow, mpi = pytest.mark.slow, pytest.mark.mpi
@@ -44,7 +42,10 @@ def everything(dim):
 )
 def test_the_general_and_the_fast_route_agree(dim, degree):
     problem = everything(dim)
-    general, fast = solve_general(problem, degree), df.solve_equilibrium(problem, degree)
+    general, fast = (
+        df.solve_equilibrium(problem, degree, forms=df.HybridForms()),
+        df.solve_equilibrium(problem, degree),
+    )
     assert general.num_dofs == fast.num_dofs
     assert general.strain_energy == pytest.approx(fast.strain_energy, rel=1e-10)
     for mine, theirs in [
@@ -148,16 +149,16 @@ def test_a_graded_bar():
 def test_springs_in_the_forms():
     """A free bar between two springs is pushed by a unit body force, so each takes half of it."""
 
-    class OnSprings(HybridForms):
+    class OnSprings(df.HybridForms):
         def side_stiffness(self, side_displacement, test, parts):
             return 2.0 * parts.on(["x0", "x1"]) * ufl.dot(side_displacement, test) * parts.ds
 
     problem = df.Elasticity(quadrilaterals(2, 0.2), df.Isotropic(1, 0), "stress", loads=[df.BodyForce((1, 0))])
-    stress = solve_general(problem, 2, forms=OnSprings()).stress_at(POINTS[:, :2])
+    stress = df.solve_equilibrium(problem, 2, forms=OnSprings()).stress_at(POINTS[:, :2])
     assert np.abs(stress[:, 0, 0] - (0.5 - POINTS[:, 0])).max() < 1e-11
 
 
-class Linear(HybridForms):
+class Linear(df.HybridForms):
     def flexibility(self, stress, test, parts):
         return ufl.tr(test) * parts.dx
 
@@ -172,14 +173,14 @@ class Linear(HybridForms):
         ({"inner_point": lambda corners: corners}, "shape"),
         ({"element": "primitive"}, "triangles or tetrahedra"),
         ({"degree": 0}, "at least 1"),
-        ({"forms": HybridForms}, "instance of HybridForms"),
+        ({"forms": df.HybridForms}, "instance of HybridForms"),
         ({"forms": Linear()}, "Linear.flexibility must return"),
     ],
 )
 def test_bad_options_are_refused(options, message):
     problem = bent(quadrilaterals(1))
     with pytest.raises(df.DualFemError, match=message):
-        solve_general(problem, **{"degree": 2, **options})
+        df.solve_equilibrium(problem, **{"degree": 2, **options})
 
 
 def test_degree_0_refuses_a_body_force():
