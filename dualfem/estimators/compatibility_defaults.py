@@ -38,6 +38,12 @@ FITTED: Coefficients = {
     ("macro", "quadrilateral", 2): (0.0, 2.08e-01, 9.87e-04),
     ("macro", "quadrilateral", 3): (0.0, 1.42e-01, 8.75e-05),
     ("macro", "quadrilateral", 4): (4.07e-06, 9.53e-02, 3.43e-05),
+    ("macro", "tetrahedron", 1): (0.0, 6.59e-01, 2.19e-03),
+    ("macro", "tetrahedron", 2): (1.96e-03, 4.02e-01, 0.0),
+    ("macro", "tetrahedron", 3): (3.57e-04, 2.31e-01, 0.0),
+    ("primitive", "tetrahedron", 1): (0.0, 3.95e-01, 1.72e-02),
+    ("primitive", "tetrahedron", 2): (3.03e-04, 1.99e-01, 1.73e-03),
+    ("primitive", "tetrahedron", 3): (3.76e-05, 1.46e-01, 1.06e-04),
 }
 
 
