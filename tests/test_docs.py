@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import dualfem as df
+
 ROOT = Path(__file__).parents[1]
 PAGES = {str(path.relative_to(ROOT)): path for path in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
@@ -30,3 +32,7 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"^```.*?^```$|`[^`\n]*`|\$\$.*?\$\$", "", TEXTS[page], flags=re.MULTILINE | re.DOTALL)
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)[^)]*\)", prose)
     assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    assert set(df.__all__) <= set(re.findall(r"`(\w+)", TEXTS["docs/api.md"]))

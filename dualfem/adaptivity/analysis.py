@@ -8,6 +8,7 @@ from dualfem.backend.arguments import whole_number
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.linear import Options
 from dualfem.compatible.solve import CompatibleSolution, count_dofs, displacement_space, solve_compatible
+from dualfem.estimators.dual import DualBound, solve_and_bound
 from dualfem.estimators.estimate import (
     checked_estimator,
     default_estimator,
@@ -70,6 +71,8 @@ class StepAnalysis:
             return bound(
                 problem, self._goal, self.degree, **self._options, alpha=self._alpha, petsc_options=options
             )
+        if type(estimator) is DualBound:
+            return solve_and_bound(problem, self.degree, estimator, options)
         comm, failed = problem.domain.comm, f"The estimator {type(estimator).__name__} failed"
         if hasattr(estimator, "solve"):
             with foreign_code(comm, failed):

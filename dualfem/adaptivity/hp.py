@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dualfem.adaptivity.analysis import StepAnalysis
-from dualfem.adaptivity.loop import _Loop
+from dualfem.adaptivity.loop import Loop
 from dualfem.adaptivity.marking import TIE
 from dualfem.adaptivity.precision import halvings_left
 from dualfem.adaptivity.run import Run, Step
@@ -116,7 +116,7 @@ class _Analysis(StepAnalysis):
         return OrderStep(**vars(super().record(result, seconds)), order=result.solution.order)
 
 
-class _HpLoop(_Loop):
+class _HpLoop(Loop):
     strategy: Any
 
     def __init__(self, switch: float, *arguments: Any) -> None:

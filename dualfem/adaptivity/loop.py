@@ -71,12 +71,12 @@ def adapt(
 
     store = None if checkpoint is None else Checkpoint(checkpoint, problem, analysis.settings())
     with store or nullcontext():
-        run = _Loop(problem, analysis, strategy, store, show, tolerance, *limits).run()
+        run = Loop(problem, analysis, strategy, store, show, tolerance, *limits).run()
     show(repr(run))
     return run
 
 
-class _Loop:
+class Loop:
     """One run. `problem`, `indicators` and `result` belong to the last of the `steps`."""
 
     def __init__(

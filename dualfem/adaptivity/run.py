@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dualfem.backend.display import Displayed
+from dualfem.backend.rounding import above, bracketed
 from dualfem.estimators.protocol import ratio
 
 
@@ -60,9 +61,9 @@ class Step:
     def __repr__(self) -> str:
         if self.lower is None:
             kind = "bound" if self.guaranteed else "estimate"
-            outcome = f"error {kind} {self.error:.3e} ({100 * self.relative_error:.3g}%)"
+            outcome = f"error {kind} {above(self.error, 4)} ({above(100 * self.relative_error)}%)"
         else:
-            outcome = f"goal in [{self.lower:.9g}, {self.upper:.9g}], half-width {self.error:.3e}"
+            outcome = f"goal in {bracketed(self.lower, self.upper)}, half-width {above(self.error)}"
             outcome += "" if self.guaranteed else " (not guaranteed)"
         return f"{self.num_cells:7d} cells {self.num_dofs:8d} unknowns  {outcome}  {self.seconds:.2f} s"
 

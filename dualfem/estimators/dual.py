@@ -9,6 +9,7 @@ import ufl
 from dualfem.backend.arguments import one_of, whole_number
 from dualfem.backend.linear import Options
 from dualfem.backend.mpi import total
+from dualfem.backend.rounding import above
 from dualfem.compatible import forms
 from dualfem.compatible.accept import accept_displacement
 from dualfem.compatible.solve import CompatibleSolution, CompatibleSystem, require_elasticity
@@ -67,7 +68,7 @@ class Analysis(Estimate):
     def __repr__(self) -> str:
         kind = "Guaranteed error bound" if self.guaranteed else "Error bound"
         lines = [
-            f"{kind} {self.error_bound:.4g} ({100 * self.relative_error_bound:.3g}% of the solution's energy norm)",
+            f"{kind} {above(self.error, 4)} ({above(100 * self.relative_error)}% of the solution's energy norm)",
             f"  strain energy in {self.strain_energy}",
             f"  {self.problem.domain.num_cells} cells, {self.compatible.num_dofs} unknowns of degree "
             f"{self.compatible.degree}, stress of degree {self.equilibrium.degree} by the {self.method} route",
@@ -89,7 +90,13 @@ def analyse(
 
     Curved cells are replaced by straight ones, since that is the body for which the bound holds.
     """
-    estimator = DualBound(stress_degree, method, petsc_options)
+    return solve_and_bound(problem, degree, DualBound(stress_degree, method, petsc_options), petsc_options)
+
+
+def solve_and_bound(
+    problem: Elasticity, degree: int, estimator: "DualBound", petsc_options: Options | None
+) -> Analysis:
+    """`analyse` with a given `estimator`. The `petsc_options` are for the displacement. Collective."""
     require_elasticity(problem)
     curved = curvature_caveats(problem)
     if has_curved_cells(problem.domain):

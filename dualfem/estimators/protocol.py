@@ -9,6 +9,7 @@ import numpy as np
 from dualfem.backend.display import Displayed
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere, total
+from dualfem.backend.rounding import above
 from dualfem.mesh.domain import Domain
 from dualfem.model.elasticity import cell_function
 
@@ -53,7 +54,7 @@ class Estimate(Displayed):
 
     def __repr__(self) -> str:
         kind = "Guaranteed error bound" if self.guaranteed else "Error estimate"
-        return summary(f"{kind} {self.error:.4g} ({100 * self.relative_error:.3g}%)", self.caveats)
+        return summary(f"{kind} {above(self.error, 4)} ({above(100 * self.relative_error)}%)", self.caveats)
 
 
 @runtime_checkable

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dualfem.backend import compat
+from dualfem.backend import compat, rounding
 from dualfem.backend.errors import DualFemError
 from dualfem.estimators.dual import Analysis
 from dualfem.output import statement, wording
@@ -141,16 +141,16 @@ def _convergence(run: Any) -> list[Markup]:
 def _step_cells(step: Any) -> dict[str, str]:
     cells, energy = {"Cells": f"{step.num_cells:,}", "Unknowns": f"{step.num_dofs:,}"}, step.strain_energy
     if step.lower is not None:
-        cells["Goal"] = " to ".join(wording.interval(step.lower, step.upper))
-        cells["Half-width"] = wording.above(step.error)
+        cells["Goal"] = " to ".join(rounding.interval(step.lower, step.upper))
+        cells["Half-width"] = rounding.above(step.error)
     else:
         cells["Error"], cells["Relative"] = (
-            wording.above(step.error),
-            f"{wording.above(100 * step.relative_error)}%",
+            rounding.above(step.error),
+            f"{rounding.above(100 * step.relative_error)}%",
         )
         bounded = hasattr(energy, "lower")
         cells["Strain energy"] = (
-            " to ".join(wording.interval(energy.lower, energy.upper)) if bounded else f"{energy:.8g}"
+            " to ".join(rounding.interval(energy.lower, energy.upper)) if bounded else f"{energy:.8g}"
         )
     return {**cells, "Guaranteed": "yes" if step.guaranteed else "no", "Seconds": f"{step.seconds:.2f}"}
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dualfem.backend import rounding
 from dualfem.output import wording
 from dualfem.output.subject import Subject
 
@@ -31,19 +32,19 @@ def claim(subject: Subject) -> list[str]:
 
 def _goal_claim(subject: Subject) -> list[str]:
     result = subject.result
-    lower, upper = wording.interval(result.lower, result.upper)
+    lower, upper = rounding.interval(result.lower, result.upper)
     if wording.is_guaranteed(result):
         sentences = [f"Guaranteed: the exact value lies between {lower} and {upper}."]
     else:
         sentences = [f"Not guaranteed: the exact value is estimated to lie between {lower} and {upper}."]
     if hasattr(result, "goal"):
         sentences.append(f"The quantity is {wording.described(result.goal, subject.domain.mesh)}.")
-    return [*sentences, f"The half-width of the interval is {wording.above(result.half_width)}."]
+    return [*sentences, f"The half-width of the interval is {rounding.above(result.half_width)}."]
 
 
 def _energy_claim(result: Any) -> list[str]:
-    error, sure = wording.above(result.error), wording.is_guaranteed(result)
-    size = f"{wording.above(100 * result.relative_error)}%" if hasattr(result, "relative_error") else error
+    error, sure = rounding.above(result.error), wording.is_guaranteed(result)
+    size = f"{rounding.above(100 * result.relative_error)}%" if hasattr(result, "relative_error") else error
     if sure:
         headline = f"Guaranteed: the error is at most {size}."
     else:
@@ -56,6 +57,6 @@ def _energy_claim(result: Any) -> list[str]:
     ]
     energy = getattr(result, "strain_energy", None)
     if hasattr(energy, "lower"):
-        lower, upper = wording.interval(energy.lower, energy.upper)  # type: ignore[union-attr]
+        lower, upper = rounding.interval(energy.lower, energy.upper)  # type: ignore[union-attr]
         sentences.append(f"The exact strain energy {'lies' if sure else 'may lie'} between {lower} and {upper}.")
     return sentences

@@ -1,28 +1,15 @@
 """Results and models in words. All of it is plain text, which whoever puts it in a page must escape."""
 
 import dataclasses
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
 
+from dualfem.backend.rounding import above, bracketed
 from dualfem.mesh.domain import names_in
 from dualfem.output.subject import Subject
-
-
-def above(value: float, digits: int = 3) -> str:
-    """`value` rounded up, so that an upper bound is still one as it is printed."""
-    return _rounded(value, digits, ROUND_CEILING)
-
-
-def interval(lower: float, upper: float) -> tuple[str, str]:
-    """The ends of an interval rounded outwards, with enough digits to tell them apart."""
-    with np.errstate(all="ignore"):
-        common = np.log10(np.float64(max(abs(lower), abs(upper))) / (upper - lower))
-    digits = int(np.clip(np.nan_to_num(common) + 4, 4, 15))
-    return _rounded(lower, digits, ROUND_FLOOR), _rounded(upper, digits, ROUND_CEILING)
 
 
 def is_goal(result: Any) -> bool:
@@ -38,7 +25,7 @@ def verdict(result: Any) -> str:
     """What a result says, in a few words."""
     if is_goal(result):
         kind = "guaranteed" if is_guaranteed(result) else "estimated"
-        return f"{kind} interval of the goal [{', '.join(interval(result.lower, result.upper))}]"
+        return f"{kind} interval of the goal {bracketed(result.lower, result.upper)}"
     size = f"{above(100 * result.relative_error)}%" if hasattr(result, "relative_error") else above(result.error)
     return (
         f"energy-norm error \N{LESS-THAN OR EQUAL TO} {size}, guaranteed"
@@ -86,8 +73,3 @@ def _value_text(value: Any, mesh: Any) -> str:
         return _value_text(value(ufl.SpatialCoordinate(mesh)), mesh)
     text = str(value)
     return text if len(text) <= 200 else text[:200] + "..."
-
-
-def _rounded(value: float, digits: int, rounding: str) -> str:
-    rounded = Context(prec=digits, rounding=rounding).plus(Decimal(repr(float(value))))
-    return f"{float(rounded):.{max(digits, 6)}g}"

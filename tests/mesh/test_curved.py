@@ -139,3 +139,13 @@ def test_a_cell_that_is_bent_inside_out_is_refused():
 def test_a_bad_projection_is_refused(projections, message):
     with pytest.raises(df.DualFemError, match=message):
         ring(projections=projections)
+
+
+def test_adapt_bounds_second_order_cells_as_sharply_as_straight_ones():
+    loaded = {"plane": "stress", "supports": [df.Fixed("rim")], "loads": [df.Pressure("hole", 1)]}
+    straight, curved = (
+        df.adapt(df.Elasticity(domain, df.Isotropic(1, 0.3), **loaded), 1e-3, max_steps=2, fraction=1).final
+        for domain in (ring(), second_order(ring()))
+    )
+    assert curved.error_bound == pytest.approx(straight.error_bound, rel=0.2)
+    assert curved.caveats == straight.caveats and "curved" in curved.caveats[0]

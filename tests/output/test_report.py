@@ -8,7 +8,6 @@ import pytest
 from cases import SQUARE_CANTILEVER_ENERGY, box
 
 import dualfem as df
-from dualfem.output import wording
 
 
 class Page(HTMLParser):
@@ -61,14 +60,3 @@ def test_an_estimate_claims_nothing_and_names_stay_text(shared_path):
     assert "x[0]" in page.text and "lambda" not in page.text
     with pytest.raises(df.DualFemError, match="needs an error bound"):
         df.write_report(result.solution, shared_path / "none.html")
-
-
-def test_printed_bounds_are_still_bounds():
-    rng = np.random.default_rng(0)
-    for centre, width in rng.standard_normal((500, 2)) * 10.0 ** rng.integers(-12, 12, (500, 2)):
-        lower, upper = centre - abs(width), centre + abs(width)
-        printed = [float(end) for end in wording.interval(lower, upper)]
-        assert printed[0] <= lower and upper <= printed[1]
-        assert printed[1] - printed[0] <= 1.03 * (upper - lower) + 3e-14 * abs(centre)
-        assert abs(width) <= float(wording.above(abs(width))) <= 1.01 * abs(width)
-    assert wording.interval(0, 0) == ("0", "0") and wording.interval(1, np.inf) == ("1", "inf")
