@@ -11,9 +11,11 @@ from dualfem.backend.linear import Options
 from dualfem.backend.mpi import anywhere
 from dualfem.compatible.accept import accept_displacement
 from dualfem.compatible.solve import CompatibleSystem, degree_of, require_elasticity
+from dualfem.estimators.hypotheses import curvature_caveats
 from dualfem.estimators.routes import METHODS, dual_pairs
 from dualfem.goals.interval import INTERVALS, GoalBound, goal_bound
 from dualfem.goals.quantities import Goal
+from dualfem.mesh.curved import has_curved_cells, straightened
 from dualfem.model.elasticity import Elasticity
 
 __all__ = ["GoalBound", "bound"]
@@ -36,6 +38,7 @@ def bound(
 
     A list of goals gives a list of results, a list of problems likewise, and both give `results[problem][goal]`.
     They share their factorisations, so the problems must differ only in their loads and prescribed values.
+    Without `uh`, curved cells are replaced by straight ones, as in `analyse`.
 
     Args:
         degree: of the displacement. The default is 2, or the degree of `uh`.
@@ -67,6 +70,9 @@ def bound(
     degree = max(map(degree_of, real), default=2) if degree is None else whole_number("degree", degree)
     virtual_degree = degree if virtual_degree is None else whole_number("virtual_degree", virtual_degree)
 
+    curved = curvature_caveats(problems[0])
+    if not real and has_curved_cells(problems[0].domain):
+        problems = [each.replace(domain=straightened(each.domain)) for each in problems]
     virtuals = [each._virtual(problems[0]) for each in goals]
     cases = [*problems, *(each.problem for each in virtuals)]
     if not real and virtual_degree != degree:
@@ -76,6 +82,7 @@ def bound(
 
     rows: list[Any] = []
     for pair in pairs[: len(problems)]:
+        pair.caveats = (*curved, *pair.caveats)
         duals = zip(goals, pairs[len(problems) :], virtuals, strict=True)
         row = [goal_bound(each, pair, dual, virtual.lifting, interval, alpha) for each, dual, virtual in duals]
         rows.append(row if isinstance(goal, list | tuple) else row[0])

@@ -15,6 +15,7 @@ from dualfem.estimators.pair import DualPair
 from dualfem.estimators.protocol import indicator_function, summary
 from dualfem.goals.lifting import Lifting
 from dualfem.goals.quantities import Goal
+from dualfem.mesh.domain import bounding_box
 from dualfem.model.elasticity import Elasticity
 
 INTERVALS = ("hypercircle", "washizu")
@@ -97,12 +98,7 @@ def goal_bound(
     else:
         below, above = max(0, product - loose) - local, min(0, product + loose) + local
 
-    norm, virtual_norm = (math.sqrt(2 * max(pair.compatible.strain_energy, 0)) for pair in (real, virtual))
-    round_off = (
-        real.round_off * (virtual_norm + 2 * virtual_error + virtual.round_off)
-        + virtual.round_off * (norm + 2 * error)
-        + GAP_LIMIT * sum(map(abs, terms))
-    )
+    round_off = _round_off(real, virtual, error, virtual_error, sum(map(abs, terms)))
     lower, upper = compatible + below - doubt - round_off, compatible + above + doubt + round_off
 
     shares = [
@@ -120,12 +116,25 @@ def goal_bound(
         lower=float(lower),
         upper=float(upper),
         compatible_value=compatible,
-        round_off=float(round_off),
+        round_off=round_off,
         indicators=indicators,
         caveats=tuple(dict.fromkeys(caveats)),
         solution=real.compatible,
         method=real.method,
     )
+
+
+def _round_off(real: DualPair, virtual: DualPair, error: float, virtual_error: float, work: float) -> float:
+    """What rounding can do to the interval, given the two energy bounds and the size of its terms. Collective."""
+    norm, virtual_norm = (math.sqrt(2 * max(pair.compatible.strain_energy, 0)) for pair in (real, virtual))
+    norm, virtual_norm = norm + 2 * error, virtual_norm + 2 * virtual_error
+    fields = real.round_off * (virtual_norm + virtual.round_off) + virtual.round_off * norm + GAP_LIMIT * work
+    # Far from the origin, the centroids and the points at which loads are evaluated have fewer digits.
+    low, high = bounding_box(real.problem.domain)
+    remoteness = max(1, np.abs([low, high]).max() / np.max(high - low))
+    # Stiffness and compliance are inverses only as far as their condition allows, which shows near nu = 0.5.
+    material = 4 * np.finfo(float).eps * np.linalg.cond(real.problem._compliances).max()
+    return float(remoteness * fields + material * norm * virtual_norm)
 
 
 def _rounded_outward(lower: float, upper: float) -> tuple[str, str]:

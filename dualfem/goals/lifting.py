@@ -16,16 +16,8 @@ import ufl
 from scipy.sparse.csgraph import connected_components
 
 from dualfem.backend.errors import DualFemError
-from dualfem.backend.mpi import (
-    Route,
-    collective,
-    global_indices,
-    largest,
-    local_size,
-    owning_ranks,
-    shared_sum,
-    total,
-)
+from dualfem.backend.mpi import Route, collective, global_indices, largest, owning_ranks, total
+from dualfem.goals.places import vertices_on
 from dualfem.mesh.domain import Domain
 from dualfem.mesh.quality import point_text
 from dualfem.model.elasticity import Elasticity, cell_function
@@ -119,10 +111,7 @@ def lift(
     """
     cells, comm, dim = problem.domain._cells, problem.domain.comm, problem.domain.dim
     behind = _orientation(problem, cells.sides(facets), normal, goal)
-    marked = np.zeros(local_size(cells.vertex_map))
-    cell, facet = np.nonzero(behind)
-    marked[cells.vertices[cell[:, None], cells.facet_vertices[facet]]] = 1
-    on_section = shared_sum(cells.vertex_map, marked)[cells.vertices] > 0
+    on_section = vertices_on(problem.domain, facets)[cells.vertices]
     touching = np.flatnonzero(on_section.any(axis=1))
     behind, sharers = behind[touching], cells.cells_anywhere[cells.facets[touching]]
     shares = np.where(behind == 0, 1 / sharers, (behind < 0) & (sharers == 2))

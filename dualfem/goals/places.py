@@ -9,7 +9,7 @@ import numpy as np
 
 from dualfem.backend.arguments import one_of
 from dualfem.backend.errors import DualFemError
-from dualfem.backend.mpi import summed
+from dualfem.backend.mpi import local_size, shared_sum, summed
 from dualfem.mesh.domain import Domain, names_in
 
 
@@ -44,6 +44,14 @@ def kind_of(domain: Domain, where: Any, on: str | None, goal: str, averaged: str
             f"{domain.boundaries}, and the regions are {domain.regions}.{point}"
         )
     return kinds[0]
+
+
+def vertices_on(domain: Domain, facets: np.ndarray) -> np.ndarray:
+    """(local vertices,) whether each lies on the local `facets` of some rank. Collective."""
+    cells, marked = domain._cells, np.zeros(local_size(domain._cells.vertex_map))
+    sides = cells.sides(facets)
+    marked[cells.vertices[sides[:, :1], cells.facet_vertices[sides[:, 1]]]] = 1
+    return shared_sum(cells.vertex_map, marked) > 0
 
 
 @dataclass(frozen=True)

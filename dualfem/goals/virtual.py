@@ -12,7 +12,9 @@ from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere
 from dualfem.equilibrium.solve import require_consistent_supports
 from dualfem.goals.lifting import Lifting, lift
-from dualfem.model.elasticity import Elasticity
+from dualfem.goals.places import vertices_on
+from dualfem.mesh.domain import Domain
+from dualfem.model.elasticity import Elasticity, Term
 from dualfem.model.loads import InitialStrain, Load
 from dualfem.model.supports import Fixed
 from dualfem.model.values import as_expression
@@ -72,21 +74,16 @@ def loaded(problem: Elasticity, loads: Sequence[Load], goal: str) -> Virtual:
 
 def moved(problem: Elasticity, facets: np.ndarray, motion: RigidMotion, goal: str) -> Virtual:
     """The virtual problem in which the supports on the local `facets` move by minus `motion`. Collective."""
-    virtual, comm = _at_rest(problem, []), problem.domain.comm
-    value, terms = motion.expression(problem.domain.mesh, -1.0), []
-    for term in virtual._facet_supports:
-        inside = np.isin(term.entities, facets)
-        if anywhere(comm, inside):
-            terms.append(replace(term, entities=term.entities[inside], value=value))
-        if anywhere(comm, ~inside):
-            terms.append(replace(term, entities=term.entities[~inside]))
-    if not any(term.value is value for term in terms):
+    virtual, domain = _at_rest(problem, []), problem.domain
+    if not anywhere(domain.comm, [np.isin(term.entities, facets).any() for term in problem._facet_supports]):
         names = ", ".join(term.name for term in problem._facet_supports) or "none"
         raise DualFemError(
             f"{goal} lies on no support. The supports on boundaries are: {names}. For the force through a line or "
             "surface, use SectionForce."
         )
-    virtual._facet_supports = terms
+    value, vertices = motion.expression(domain.mesh, -1.0), np.flatnonzero(vertices_on(domain, facets))
+    virtual._facet_supports = _with_value(domain, virtual._facet_supports, facets, value)
+    virtual._point_supports = _with_value(domain, virtual._point_supports, vertices, value)
     try:
         require_consistent_supports(virtual, 2)
     except DualFemError:
@@ -104,6 +101,19 @@ def dislocated(problem: Elasticity, facets: np.ndarray, normal: Any, motion: Rig
     ahead = as_expression(normal, domain.mesh, f"the normal of {goal}", [(domain.dim,)])
     lifting = lift(problem, facets, ahead, motion, goal)
     return Virtual(_at_rest(problem, [InitialStrain(lifting.strain(domain))]), lifting)
+
+
+def _with_value(domain: Domain, supports: list[Term], entities: np.ndarray, value: Any) -> list[Term]:
+    """The `supports`, split so that they prescribe `value` on the local `entities`. Collective."""
+    normal, terms = ufl.FacetNormal(domain.mesh), []
+    for term in supports:
+        inside = np.isin(term.entities, entities)
+        if anywhere(domain.comm, inside):
+            held = ufl.dot(value, normal) * normal if term.axes is None else value
+            terms.append(replace(term, entities=term.entities[inside], value=held))
+        if anywhere(domain.comm, ~inside):
+            terms.append(replace(term, entities=term.entities[~inside]))
+    return terms
 
 
 def _at_rest(problem: Elasticity, loads: Sequence[Load]) -> Elasticity:

@@ -148,6 +148,7 @@ def test_the_exact_value_is_inside_in_3d(supports, material, method):
     check(Exact(3, len(supports + method), supports, material), supports, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("supports", "material"), CASES)
 def test_an_exact_solution_closes_every_interval(supports, material):
     check(Exact(2, 7, supports, material), supports, tight=1e-9, degree=3)
@@ -161,7 +162,13 @@ def test_an_exact_stress_makes_the_equilibrium_value_exact(supports, material):
     assert found == pytest.approx(values, abs=1e-9 * np.abs(values).max())
 
 
-@pytest.mark.parametrize("options", [{"degree": 1}, {"degree": 2, "stress_degree": 1}, {"virtual_degree": 3}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"stress_degree": 1},
+        *(pytest.param({name: p}, marks=pytest.mark.slow) for name, p in (("degree", 1), ("virtual_degree", 3))),
+    ],
+)
 def test_other_degrees(options):
     check(Exact(2, 3, "prescribed", "two"), "prescribed", **options)
 

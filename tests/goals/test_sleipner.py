@@ -21,6 +21,12 @@ def test_the_first_mesh():
     assert normal.guaranteed and np.sign(normal.value) * NORMAL_FORCE in normal
 
 
+def test_a_higher_virtual_degree_narrows_the_interval():
+    plain, narrow = (df.bound(MODEL["sleipner"](), MODEL["SHEAR"], 1, virtual_degree=p) for p in (1, 2))
+    assert plain.guaranteed and narrow.guaranteed and SHEAR in plain and SHEAR in narrow
+    assert narrow.solution.degree == 1 and narrow.half_width < plain.half_width / 2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2, 3, 4, 5])
 def test_the_interval_closes_at_the_optimal_rate(degree):
