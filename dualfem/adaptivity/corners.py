@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import basix
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -11,8 +12,9 @@ from dualfem.backend.mpi import local_size, shared_sum
 from dualfem.compatible.solve import require_elasticity
 from dualfem.mesh.cells import Cells, sum_rows
 from dualfem.mesh.domain import Domain
+from dualfem.mesh.projections import project
 from dualfem.model.elasticity import Elasticity
-from dualfem.sampling.supports import held_sides
+from dualfem.sampling.supports import held_sides, side_nodes
 
 #: Weaker corners are not reported: a right angle with rounded coordinates would be one.
 WEAKEST = 0.999
@@ -32,7 +34,8 @@ def singular_corners(problem: Elasticity) -> list[Corner]:
 
     They are re-entrant corners, crack tips, and points where the kind of support changes. The strength is the
     root of Williams's equation for one isotropic material. An anisotropic material counts as the nearest
-    isotropic one, and several materials at a corner as their mean, so there it is only a guide.
+    isotropic one, and several materials at a corner as their mean, so there it is only a guide. On a curved
+    boundary, the angle is that between the tangents.
     """
     require_elasticity(problem)
     if problem.domain.dim != 2:
@@ -49,6 +52,7 @@ def rough_corners(problem: Elasticity) -> list[Corner]:
     angles = _cell_angles(cells)
     weighted = angles * _kolosov(problem._compliances)[problem._material_of_cell, None]
     angle, kappa = _sum_on_vertices(cells, cells.vertices, np.stack([angles, weighted], axis=2)).T
+    kappa, angle = kappa / np.maximum(angle, 1e-300), _between_tangents(problem.domain, angle)
     points = np.zeros((local_size(cells.vertex_map), 2))
     points[cells.vertices] = cells.corners
     edges, held = _wedge_edges(problem)
@@ -59,7 +63,7 @@ def rough_corners(problem: Elasticity) -> list[Corner]:
     wedges = np.intersect1d(np.flatnonzero((edges == 1).all(axis=1) & (ends | ~straight)), cells.vertices)
     found = []
     for vertex in wedges:
-        strength = wedge_strength(angle[vertex], held[vertex], kappa[vertex] / angle[vertex])
+        strength = wedge_strength(angle[vertex], held[vertex], kappa[vertex])
         if strength < WEAKEST or ends[vertex]:
             number = int(cells.vertex_map.local_to_global(np.array([vertex], dtype=np.int32))[0])
             found.append((number, Corner(tuple(points[vertex].tolist()), float(angle[vertex]), strength)))
@@ -80,6 +84,29 @@ def _cell_angles(cells: Cells) -> np.ndarray:
     neighbours = np.array([edges[:, ::-1][edges == vertex] for vertex in range(len(edges))])
     rays = cells.corners[:, neighbours] - cells.corners[:, :, None]
     return np.arctan2(np.abs(np.linalg.det(rays)), np.sum(rays[:, :, 0] * rays[:, :, 1], axis=2))
+
+
+def _between_tangents(domain: Domain, angles: np.ndarray) -> np.ndarray:
+    """The `angles` (local vertices,) between chords, opened or closed where the boundary is curved. Collective.
+
+    A side counts as the circular arc through its middle. That is only near its true shape, so an angle that comes
+    close to a right or a straight one is taken as such.
+    """
+    cells = domain._cells
+    sides = cells.sides(np.flatnonzero(cells.exterior))
+    reference = basix.geometry(domain.mesh.basix_cell())[cells.facet_vertices].mean(axis=1, keepdims=True)
+    middles = side_nodes(cells, sides, reference)[0][:, 0]
+    for name, projection in domain._projections.items():
+        on = np.isin(cells.facets[*sides.T], domain.facets(name))
+        middles[on] = project(domain.comm, name, projection, middles[on])
+    normals, sags = cells.side_normals(sides), middles - cells.side_corners(sides).mean(axis=1)
+    bulges = 2 * np.arctan2(2 * np.sum(sags * normals, axis=1), np.sum(normals**2, axis=1))
+    vertices = cells.vertices[sides[:, :1], cells.facet_vertices[sides[:, 1]]]
+    at_ends = np.stack([bulges, np.abs(bulges)], axis=1)[:, None].repeat(2, axis=1)
+    change, size = _sum_on_vertices(cells, vertices, at_ends).T
+    angles = angles + change
+    square = np.pi / 2 * np.maximum(1, np.rint(angles / (np.pi / 2)))
+    return np.where(np.abs(angles - square) < size / 2, square, angles)
 
 
 def _kolosov(compliances: np.ndarray) -> np.ndarray:

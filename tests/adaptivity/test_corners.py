@@ -2,10 +2,11 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from cases import WORLD, cantilever, make_mesh
+from cases import WORLD, box_arrays, cantilever, make_mesh
 
 import dualfem as df
 from dualfem.adaptivity.williams import wedge_strength
+from dualfem.mesh.curved import straightened
 
 HELD = {"free": np.zeros((2, 2)), "clamped": np.eye(2), "sliding": np.diag([0.0, 1.0])}
 KAPPA = 1.8
@@ -101,6 +102,28 @@ def test_regular_points_are_not_reported():
     corners = df.singular_corners(cantilever(2, 4, seed=1))
     assert WORLD.allgather([corner.point for corner in corners]) == WORLD.size * [[(0, 0), (0, 1)]]
     assert corners[0].strength == pytest.approx(strength(90, ("clamped", "free"), kappa=2.7 / 1.3))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("stretch", [1, 1.5])
+def test_the_vertices_of_a_smooth_hole_are_no_corners(stretch):
+    """A quarter of an elliptic ring. Its chords meet at re-entrant angles, but only the clamp is singular."""
+    points, cells = box_arrays(2, (2, 6))
+    radii, angles = 1 + points[:, :1], np.pi / 2 * points[:, 1]
+    mesh = make_mesh(radii * np.stack([stretch * np.cos(angles), np.sin(angles)], axis=1), cells)
+
+    def radius(x):
+        return np.hypot(x[0] / stretch, x[1])
+
+    edges = {"hole": lambda x: np.isclose(radius(x), 1), "x": lambda x: x[1] < 1e-9, "y": lambda x: x[0] < 1e-9}
+    domain = df.Domain(mesh, edges, projections={"hole": lambda x: x / radius(x)})
+    for each in (domain, straightened(domain), df.second_order(domain)):
+        problem = df.Elasticity(each, df.Isotropic(5, 0.3), "strain", supports=[df.Sliding("y"), df.Fixed("x")])
+        found = [corner for corner in df.singular_corners(problem) if radius(corner.point) < 1.1]
+        if each is straightened(domain):
+            assert len(found) == 7
+        else:
+            assert [(c.point, c.angle) for c in found] == [((stretch, 0), np.pi / 2)]
 
 
 def test_3d_is_refused():
