@@ -5,8 +5,8 @@ refined simplices, or uniformly refined quadrilaterals. The distance from a disp
 stands for the error in each cell, and the coefficients are fitted to those by least squares. Their common factor
 is then fitted to the global errors, sqrt(2 (U_e - U)), with U extrapolated from a dual analysis of high degree.
 
-It prints the table FITTED of dualfem/estimators/compatibility_defaults.py, then the least and largest effectivity
-of each estimator on the other problems, with the coefficients that the source has.
+It prints the table FITTED of dualfem/estimators/compatibility_defaults.py, then the least, median and largest
+effectivity of each estimator on the other problems, with the coefficients that the source has.
 """
 
 import argparse
@@ -137,16 +137,19 @@ def fitted(samples):
 
 
 def fit(cell):
-    samples = {}
+    """Print and return the coefficients of each element and degree on `cell`."""
+    samples, coefficients = {}, {}
     for found in cases(cell, fit=True):
         reference = df.solve_compatible(found[0].solution.problem, FAMILIES[cell][2]).displacement
         for case in found:
             sample = default_terms(case.solution), pair_with(case.solution, reference).gap, case.error
             samples.setdefault(case.kind, []).append(sample)
     for kind, some in sorted(samples.items()):
-        values = ", ".join(f"{each:.2e}" if each else "0.0" for each in fitted(some))
+        coefficients[kind] = tuple(fitted(some))
+        values = ", ".join(f"{each:.2e}" if each else "0.0" for each in coefficients[kind])
         note = f", published {PUBLISHED[kind]}" if kind in PUBLISHED else ""
         print(f"    {kind}: ({values}),  # {len(some)} meshes{note}".replace("'", '"'), flush=True)
+    return coefficients
 
 
 def check(cell):
@@ -156,7 +159,9 @@ def check(cell):
         results = [df.estimate(case.solution.problem, case.solution, each) for each in estimators]
         effectivities.setdefault(case.kind, []).append([each.error / case.error for each in results])
     for (element, _, degree), values in sorted(effectivities.items()):
-        ranges = " | ".join(f"{min(each):.2f} to {max(each):.2f}" for each in zip(*values, strict=True))
+        ranges = " | ".join(
+            "{:.2f} / {:.2f} / {:.2f}".format(*each) for each in np.quantile(values, [0, 0.5, 1], axis=0).T
+        )
         print(f"| {element} {cell} | {degree} | {len(values)} | {ranges} |", flush=True)
 
 

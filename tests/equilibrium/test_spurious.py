@@ -77,6 +77,7 @@ def test_bad_input_is_refused():
         (lambda: df.spurious_modes("hexagon", 1), "must be one of"),
         (lambda: df.spurious_modes([1, 2], 1), "the name or the corners"),
         (lambda: df.spurious_modes(large, 2), "at most 3000"),
+        (lambda: df.count_unknowns(other, 1), "takes a Domain"),
         (lambda: modes.admits(other), "on the domain of these modes"),
     ]:
         with pytest.raises(df.DualFemError, match=message):

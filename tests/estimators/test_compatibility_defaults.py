@@ -1,5 +1,7 @@
 import itertools
 import math
+import runpy
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -9,12 +11,13 @@ import pytest
 import scipy.spatial.transform
 import ufl
 from cases import CLAMPED_CUBE, SQUARE_CANTILEVER_ENERGY, WORLD, box, cantilever, clamped
-from equilibrium_estimator_cases import TURN, given_stress, quadrilaterals, with_changes
+from equilibrium_estimator_cases import TURN, given_stress, with_changes
 from exact import MATERIALS, SUPPORTS, Exact
+from general_cases import quadrilaterals
 
 import dualfem as df
 from dualfem.backend.mpi import global_indices, summed
-from dualfem.estimators.compatibility_defaults import default_terms
+from dualfem.estimators.compatibility_defaults import FITTED, default_terms
 from dualfem.estimators.hybrid.defaults import saint_venant
 from dualfem.sampling.formula import Formula
 
@@ -159,13 +162,14 @@ def test_they_do_not_depend_on_the_amplitudes_of_spurious_modes():
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_they_are_near_the_error_of_the_square_cantilever(degree):
     problem = cantilever(2, 4)
-    quadrangular = problem.replace(domain=quadrilaterals(4))
+    quadrangular = problem.replace(domain=quadrilaterals(4, 0.1))
     for result in defaults(problem, degree), defaults(problem, degree, "primitive"), defaults(quadrangular, degree):
         assert 0.65 < result.error / math.sqrt(2 * (result.solution.strain_energy - SQUARE_CANTILEVER_ENERGY)) < 1.3
 
 
-def test_they_are_near_the_error_of_the_clamped_cube():
-    result = defaults(clamped(3, 2))
+@pytest.mark.parametrize("element", ["macro", "primitive"])
+def test_they_are_near_the_error_of_the_clamped_cube(element):
+    result = defaults(clamped(3, 2), 2, element)
     assert 0.7 < result.error / math.sqrt(2 * result.solution.strain_energy - CLAMPED_CUBE) < 1.4
 
 
@@ -183,9 +187,18 @@ def test_misuse_is_explained():
             df.CompatibilityDefaults(coefficients=coefficients)
     with pytest.raises(df.DualFemError, match="element must be"):
         df.CompatibilityDefaults(element="super")
-    with pytest.raises(df.DualFemError, match="degrees 1, 2, 3, 4, not at 5"):
-        defaults(problem, 5)
+    with pytest.raises(df.DualFemError, match="degrees 1, 2, 3, 4, not at 0"):
+        defaults(problem.replace(loads=[]), 0, "primitive")
     with pytest.raises(df.DualFemError, match="solve_equilibrium"):
         df.estimate(problem, df.solve_compatible(problem), df.CompatibilityDefaults())
     with pytest.raises(df.DualFemError, match="solve_equilibrium"):
         df.CompatibilityDefaults().estimate(problem, df.solve_equilibrium(cantilever(2, 1)))
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_the_coefficients_are_those_that_the_script_fits(cell):
+    found = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "default_coefficients.py"))["fit"](cell)
+    for kind in (kind for kind in FITTED if kind[1] == cell):
+        assert FITTED[kind] == pytest.approx(found[kind], rel=0.01)

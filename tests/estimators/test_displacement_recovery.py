@@ -2,14 +2,17 @@ import math
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
 from cases import CLAMPED_CUBE, SQUARE_CANTILEVER_ENERGY, box, cantilever, clamped
-from equilibrium_estimator_cases import TURN, quadrilaterals, with_changes
+from equilibrium_estimator_cases import TURN, with_changes
 from exact import MATERIALS, SUPPORTS, Exact
+from general_cases import quadrilaterals
 
 import dualfem as df
+from dualfem.backend.mpi import global_indices
 from dualfem.estimators.displacement_recovery import recover_displacement
 from dualfem.mesh.curved import second_order
 
@@ -56,7 +59,7 @@ def test_it_is_the_same_on_any_number_of_ranks(dim, n, element):
         recover(clamped(dim, n, seed=1, ghost="none", comm=comm), 1 + (dim == 2), element=element)
         for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
     ]
-    assert results[0].guaranteed and results[0].error == pytest.approx(results[1].error, rel=1e-6)
+    assert results[0].guaranteed and results[0].error == pytest.approx(results[1].error, rel=1e-9)
     if dim == 3:
         assert 1 < results[0].error / true_error(results[0], CLAMPED_CUBE / 2) < 2.5
 
@@ -72,7 +75,7 @@ def test_it_converges_at_the_rate_of_the_elements():
 @pytest.mark.parametrize("shape", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_loads_that_the_stress_cannot_see_are_in_the_bound(shape, degree):
-    domain = box(2, 1) if shape == "triangle" else quadrilaterals(1, skew=0)
+    domain = box(2, 1) if shape == "triangle" else quadrilaterals(1)
     fine = box(2, 8)
 
     def wave(t):
@@ -80,7 +83,7 @@ def test_loads_that_the_stress_cannot_see_are_in_the_bound(shape, degree):
 
     for load in df.Traction("y1", lambda x: (0, wave(x[0]))), df.BodyForce(lambda x: (0, wave(x[0]))):
         problem = df.Elasticity(domain, df.Isotropic(1, 0.3), "stress", 0.3, [df.Fixed("y0")], [load])
-        result, truth = recover(problem, degree), recover(problem.replace(domain=fine), 4)
+        result, truth = recover(problem, degree), recover(problem.replace(domain=fine), 3)
         assert result.guaranteed and result.oscillation > 0
         # The error is at least the difference of the norms.
         norms = math.sqrt(2 * truth.strain_energy.lower), math.sqrt(2 * result.solution.strain_energy)
@@ -89,7 +92,7 @@ def test_loads_that_the_stress_cannot_see_are_in_the_bound(shape, degree):
 
 def test_it_takes_quadrilaterals_and_a_moved_inner_point():
     problem = cantilever(2, 2)
-    for result in recover(problem.replace(domain=quadrilaterals(3))), recover(problem, inner_point=(0.2, 0.3)):
+    for result in recover(problem.replace(domain=quadrilaterals(3, 0.2))), recover(problem, inner_point=(0.2, 0.3)):
         assert result.guaranteed and 1 < result.error / true_error(result, SQUARE_CANTILEVER_ENERGY) < 2.5
 
 
@@ -113,12 +116,45 @@ def test_a_free_body_is_moved_onto_its_point_supports():
     assert np.allclose(result.displacement.x.array, expected.ravel(), atol=1e-11)
 
 
-def test_a_body_without_stress_has_no_error():
-    problem = df.Elasticity(
-        box(2, 2, transform=TURN), df.Isotropic(1, 0.3), "stress", 1, [df.Sliding("x0")], [df.InitialStrain(0.01)]
-    )
-    result = recover(problem)
-    assert result.guaranteed and result.relative_error == 0
+@pytest.mark.parametrize("options", [{}, {"inner_point": (0.3, 0.3)}, {"element": "primitive"}], ids=str)
+def test_a_body_without_stress_has_no_error(options):
+    materials = {"left": df.Isotropic(1, 0.3), "right": df.Isotropic(1e4, 0.3)}
+    unloaded = df.Elasticity(box(2, 2, transform=TURN), materials, "stress", 1, [df.Sliding("x0")])
+    heated = unloaded.replace(loads=[df.InitialStrain(0.01)])
+    for problem in unloaded, heated, unloaded.replace(supports=[df.Fixed("x0", (3, 4))]):
+        result = recover(problem, **options)
+        assert result.guaranteed and result.relative_error == 0
+
+
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_it_does_not_depend_on_the_amplitudes_of_spurious_modes(dim):
+    problem = cantilever(dim, 4 - dim)
+    solution, cells = df.solve_equilibrium(problem, 2, element="primitive"), problem.domain._cells
+    modes = df.spurious_modes(problem, 2, element="primitive").modes
+    shaken = with_changes(solution, sides=modes.sum(axis=0)[global_indices(cells.facet_map)[cells.facets]])
+    errors = [df.estimate(problem, each, df.DisplacementRecovery()).error for each in (solution, shaken)]
+    assert len(modes) > 0 and errors[0] == pytest.approx(errors[1], rel=1e-10)
+
+
+@pytest.mark.parametrize("modulus", [1, 1e24])
+def test_a_force_that_is_left_over_is_flagged_however_stiff_the_part_that_it_acts_on(modulus):
+    """The pull is raised after the solve. The soft half must carry it, so the error is at least sqrt(1/2)."""
+    domain, materials = box(2, 4), {"left": df.Isotropic(1, 0), "right": df.Isotropic(modulus, 0)}
+    pull = dolfinx.fem.Constant(domain.mesh, np.zeros(2))
+    loads = [df.BodyForce((1, 0), "left"), df.Traction("x1", pull)]
+    problem = df.Elasticity(domain, materials, "stress", 1, [df.Fixed("x0")], loads)
+    solution = df.solve_equilibrium(problem, 2)
+    pull.value[0] = 1
+    result = df.estimate(problem, solution, df.DisplacementRecovery())
+    assert "misses equilibrium" in result.caveats[0] and result.relative_error > 0
+
+
+def test_a_stress_from_other_forms_is_flagged():
+    class OnSprings(df.HybridForms):
+        def cell_stiffness(self, displacement, test, parts):
+            return 0.25 * ufl.dot(displacement, test) * parts.dx
+
+    assert "misses equilibrium" in recover(cantilever(2, 2), forms=OnSprings()).caveats[0]
 
 
 def test_the_bound_needs_no_true_side_displacements():

@@ -1,5 +1,6 @@
 """Bounds on quadrilaterals and with varying materials, against exact solutions."""
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -98,6 +99,42 @@ def test_a_goal_on_quadrilaterals():
     result = df.bound(bent(quadrilaterals(4, 0.2)), df.MeanDisplacement("y1", (0, -1)))
     assert result.guaranteed
     assert result.lower <= 2 * SQUARE_CANTILEVER_ENERGY <= result.upper < 1.02 * result.lower
+
+
+@mpi
+def test_adapt_takes_quadrilaterals_with_and_without_a_goal():
+    problem = bent(quadrilaterals(2, 0.2))
+    run = df.adapt(problem, 0.1, verbose=False)
+    assert run.converged and run.guaranteed and len(run.steps) > 1
+    assert SQUARE_CANTILEVER_ENERGY in run.final.strain_energy
+    run = df.adapt(problem, 0.01, goal=df.MeanDisplacement("y1", (0, -1)), verbose=False)
+    assert run.converged and run.guaranteed and len(run.steps) > 1
+    assert run.final.lower <= 2 * SQUARE_CANTILEVER_ENERGY <= run.final.upper
+
+
+@pytest.mark.parametrize("stress_degree", [1, 2])
+def test_a_sharp_bound_holds_with_sliding_a_prescribed_displacement_and_a_rough_solve(stress_degree):
+    """The stress is constant, so the bound is the error of any displacement that meets the supports."""
+    supports = [df.Sliding(["x0", "y0"]), df.Fixed("x1", 0.5, "x")]
+    loads = [df.InitialStrain(lambda x: ufl.as_matrix([[ufl.sin(2 * np.pi * x[0]), 0], [0, 0]]))]
+    problem = df.Elasticity(quadrilaterals(4, 0.3), df.Isotropic(2, 0), "stress", 0.5, supports, loads)
+    given = dolfinx.fem.Function(dolfinx.fem.functionspace(problem.domain.mesh, ("Lagrange", 2, (2,))))
+    given.interpolate(lambda x: (x[0] / 2, x[1] ** 2))
+    rough = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.1}
+    result = df.certify(problem, given, stress_degree, petsc_options=rough)
+    error = np.sqrt(1 / 2 + 4 / 3)  # the strains are wrong by sin(2 pi x) and 2 y
+    assert result.guaranteed and 0.25 in result.strain_energy
+    assert error <= result.error_bound < 1.01 * error
+
+
+@mpi
+def test_a_solve_that_stalls_is_not_taken_for_round_off():
+    problem, stalling = bent(quadrilaterals(4, 0.2)), {"ksp_type": "preonly", "pc_type": "jacobi"}
+    still = dolfinx.fem.Function(dolfinx.fem.functionspace(problem.domain.mesh, ("Lagrange", 1, (2,))))
+    result = df.certify(problem, still, 2, petsc_options=stalling)
+    assert "misses equilibrium" in result.caveats[0] and result.relative_error_bound > 1
+    with pytest.raises(df.SolverError, match="did not converge"):
+        df.solve_equilibrium(problem, 2, petsc_options=stalling)
 
 
 def pulled(modulus):

@@ -3,7 +3,8 @@ import math
 
 import pytest
 import ufl
-from cases import SQUARE_CANTILEVER_ENERGY, box, cantilever
+from cases import CLAMPED_CUBE, SQUARE_CANTILEVER_ENERGY, box, cantilever, clamped
+from general_cases import bent, quadrilaterals
 
 import dualfem as df
 from dualfem.backend.compat import integrate
@@ -79,6 +80,24 @@ def test_each_estimator_drives_adapt(estimator):
     assert run.guaranteed == isinstance(estimator, df.DisplacementRecovery)
     lowest, highest = (1, 2.5) if run.guaranteed else (0.7, 1.4)
     assert lowest < run.final.error / true_error(run.final) < highest
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "estimator",
+    [df.DisplacementRecovery(), df.Improved(df.CompatibilityDefaults()), df.SmoothedStress(), df.SmoothedStrain()],
+    ids=lambda estimator: type(estimator).__name__,
+)
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+def test_each_estimator_drives_adapt_on_other_cells(cell, estimator):
+    problem, degree, energy = bent(quadrilaterals(2, 0.2)), 2, SQUARE_CANTILEVER_ENERGY
+    if cell == "tetrahedron":
+        problem, degree, energy = clamped(3, 2), 1, CLAMPED_CUBE / 2
+    run = df.adapt(problem, 1e-6, degree, estimator=estimator, max_steps=3, verbose=False)
+    assert len(run.steps) == 3 and run.steps[-1].error < run.steps[0].error
+    assert run.guaranteed == isinstance(estimator, df.DisplacementRecovery)
+    lowest, highest = (1, 2.5) if run.guaranteed else (0.7, 1.4)
+    assert lowest < run.final.error / math.sqrt(2 * (run.final.solution.strain_energy - energy)) < highest
 
 
 def test_misuse_is_explained():

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import ufl
 from cases import CLAMPED_CUBE, SQUARE_CANTILEVER_ENERGY, box, cantilever, clamped
-from equilibrium_estimator_cases import given_stress, quadrilaterals
+from equilibrium_estimator_cases import given_stress
+from general_cases import quadrilaterals
 
 import dualfem as df
 from dualfem.backend.compat import integrate
@@ -20,7 +21,7 @@ def both(problem, degree=2, **options):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_they_are_equal_and_near_the_error_for_one_material(degree):
     problem = cantilever(2, 4, seed=1)
-    for stress, strain in both(problem, degree), both(problem.replace(domain=quadrilaterals(4)), degree):
+    for stress, strain in both(problem, degree), both(problem.replace(domain=quadrilaterals(4, 0.1)), degree):
         assert stress.error == pytest.approx(strain.error, rel=1e-10)
         assert 0.5 < stress.error / math.sqrt(2 * (stress.solution.strain_energy - SQUARE_CANTILEVER_ENERGY)) < 1.2
         assert not stress.guaranteed and not strain.guaranteed

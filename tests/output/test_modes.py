@@ -8,7 +8,6 @@ import pytest
 from general_cases import bent, quadrilaterals
 
 import dualfem as df
-from dualfem.output.modes import plot_sides
 
 
 def shows_inner_sides(picture):
@@ -19,14 +18,14 @@ def shows_inner_sides(picture):
 
 @pytest.mark.mpi
 def test_a_mode_has_inner_sides_and_a_solution_has_none(shared_path):
-    picture = plot_sides(df.spurious_modes("quadrilateral", 1), shared_path / "mode.png")
+    picture = df.plot_sides(df.spurious_modes("quadrilateral", 1), shared_path / "mode.png")
     assert shows_inner_sides(picture) and picture.path.read_bytes() == picture.png
-    assert not shows_inner_sides(plot_sides(df.solve_equilibrium(bent(quadrilaterals(2)), 1)))
+    assert not shows_inner_sides(df.plot_sides(df.solve_equilibrium(bent(quadrilaterals(2)), 1)))
 
 
 def test_what_cannot_be_drawn_is_refused():
     modes = df.spurious_modes("triangle", 1)
     with pytest.raises(df.DualFemError, match="There is no mode 0"):
-        plot_sides(modes)
+        df.plot_sides(modes)
     with pytest.raises(df.DualFemError, match="not str"):
-        plot_sides("triangle")
+        df.plot_sides("triangle")

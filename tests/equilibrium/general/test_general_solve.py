@@ -89,7 +89,8 @@ def test_a_load_that_excites_a_mode_is_refused(degree):
         (2, None),
         (2, (0.3, 0.6)),
         (2, lambda corners: corners.mean(axis=1)),
-        pytest.param(10, None, marks=slow),
+        *(pytest.param(degree, None, marks=slow) for degree in range(3, 11)),
+        pytest.param(10, (0.3, 0.6), marks=slow),
     ],
 )
 def test_distorted_quadrilaterals_are_exact_for_a_beam(degree, inner_point):
