@@ -7,12 +7,12 @@ from dualfem.adaptivity.run import Step
 from dualfem.backend.arguments import whole_number
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.linear import Options
+from dualfem.backend.mpi import foreign_code
 from dualfem.compatible.solve import CompatibleSolution, count_dofs, displacement_space, solve_compatible
 from dualfem.estimators.dual import DualBound, solve_and_bound
 from dualfem.estimators.estimate import (
     checked_estimator,
     default_estimator,
-    foreign_code,
     require_problem,
     run_estimator,
 )

@@ -1,6 +1,9 @@
 """Collective helpers: errors that reach every rank, reductions, and exchanges along index maps."""
 
+import signal
 import sys
+import time
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +17,12 @@ from dolfinx import la
 
 from dualfem.backend.errors import DualFemError, DualFemWarning
 
+#: Seconds for which a rank that failed in foreign code waits for the others, before it ends the job.
+PATIENCE = 10.0
+
+#: Seconds in which a rank with an uncaught exception can close its files, before it is killed and the job with it.
+_EXIT_SECONDS = 5
+
 
 @contextmanager
 def collective(comm: MPI.Comm, doing: str = "") -> Iterator[None]:
@@ -26,15 +35,57 @@ def collective(comm: MPI.Comm, doing: str = "") -> Iterator[None]:
     report: tuple[type[DualFemError], str] | None = None
     try:
         yield
-    except DualFemError as error:
-        failure, report = error, (type(error), str(error))
     except Exception as error:
-        opening = doing or f"Rank {comm.rank} failed"
-        failure, report = error, (DualFemError, f"{opening}: {type(error).__name__}: {error}")
+        failure, report = error, _reported(error, doing or f"Rank {comm.rank} failed")
     first = comm.allreduce(comm.rank if report else comm.size, op=MPI.MIN)
     if first < comm.size:
         kind, message = comm.bcast(report, root=first)
         raise kind(message) from (None if isinstance(failure, DualFemError) else failure)
+
+
+@contextmanager
+def foreign_code(comm: MPI.Comm, doing: str) -> Iterator[None]:
+    """Run code that may communicate, and raise its failure as one `DualFemError` on all ranks.
+
+    If a rank fails while the others wait for it inside the block, they cannot be told. It then prints its
+    traceback and ends the job. `doing` opens the message of an exception that is no `DualFemError`.
+    """
+    apart = comm.Dup()
+    try:
+        failure: Exception | None = None
+        report: tuple[type[DualFemError], str] | None = None
+        try:
+            yield
+        except Exception as error:
+            failure, report = error, _reported(error, doing)
+        first = np.array([comm.rank if failure else comm.size])
+        request = apart.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+        deadline = time.monotonic() + PATIENCE
+        while failure and not request.Test():
+            time.sleep(0.001)
+            if time.monotonic() > deadline:
+                traceback.print_exception(failure)
+                print(
+                    f"{doing} on rank {comm.rank}, and the other ranks cannot go on.", file=sys.stderr, flush=True
+                )
+                time.sleep(0.5)  # mpirun drops output that is still on its way.
+                comm.Abort(1)
+        request.Wait()
+        if first[0] < comm.size:
+            kind, message = apart.bcast(report, root=int(first[0]))
+            if isinstance(failure, DualFemError) and report == (kind, message):
+                raise failure
+            raise kind(message) from failure
+    finally:
+        failure = None  # Its traceback holds this frame: a cycle would keep meshes alive.
+        apart.Free()
+
+
+def _reported(error: Exception, doing: str) -> tuple[type[DualFemError], str]:
+    """The class and the message with which `error` is raised on all ranks."""
+    if isinstance(error, DualFemError):
+        return type(error), str(error)
+    return DualFemError, f"{doing}: {type(error).__name__}: {error}"
 
 
 def total(comm: MPI.Comm, values: Any) -> float:
@@ -146,5 +197,9 @@ def abort_on_uncaught_exception() -> None:
         sys.stdout.flush()
         sys.stderr.flush()
         set_abort_status(error)
+        # That aborts at the very end of the exit, which this rank may never reach: closing PETSc is collective.
+        if not sys.flags.inspect and not hasattr(sys, "ps1"):
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(_EXIT_SECONDS)
 
     sys.excepthook = hook

@@ -1,28 +1,18 @@
 """Apply any estimator to a solution."""
 
-import sys
-import time
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
-import numpy as np
 
 from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import foreign_code
 from dualfem.compatible.accept import accept_displacement
 from dualfem.compatible.solve import CompatibleSolution
 from dualfem.estimators.dual import DualBound
 from dualfem.estimators.multifield import Multifield
 from dualfem.estimators.protocol import Estimate, Estimator
 from dualfem.model.elasticity import Elasticity
-
-#: Seconds for which a rank whose estimator failed waits for the others, before it ends the job.
-PATIENCE = 10.0
 
 _SOURCES = {
     "displacement": "a displacement Function, or the result of solve_compatible",
@@ -86,46 +76,6 @@ def run_estimator(estimator: Estimator, problem: Any, solution: Any) -> Estimate
                 "Estimate.from_squares(solution, squares, caveats)."
             )
     return result
-
-
-@contextmanager
-def foreign_code(comm: MPI.Comm, doing: str) -> Iterator[None]:
-    """Run code that may communicate, and raise its failure as one `DualFemError` on all ranks.
-
-    If a rank fails while the others wait for it inside the block, they cannot be told. It then prints its
-    traceback and ends the job. `doing` opens the message of an exception that is no `DualFemError`.
-    """
-    apart = comm.Dup()
-    try:
-        failure: Exception | None = None
-        report: tuple[type[DualFemError], str] | None = None
-        try:
-            yield
-        except DualFemError as error:
-            failure, report = error, (type(error), str(error))
-        except Exception as error:
-            failure, report = error, (DualFemError, f"{doing}: {type(error).__name__}: {error}")
-        first = np.array([comm.rank if failure else comm.size])
-        request = apart.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-        deadline = time.monotonic() + PATIENCE
-        while failure and not request.Test():
-            time.sleep(0.001)
-            if time.monotonic() > deadline:
-                traceback.print_exception(failure)
-                print(
-                    f"{doing} on rank {comm.rank}, and the other ranks cannot go on.", file=sys.stderr, flush=True
-                )
-                time.sleep(0.5)  # mpirun drops output that is still on its way.
-                comm.Abort(1)
-        request.Wait()
-        if first[0] < comm.size:
-            kind, message = apart.bcast(report, root=int(first[0]))
-            if isinstance(failure, DualFemError) and report == (kind, message):
-                raise failure
-            raise kind(message) from failure
-    finally:
-        failure = None  # Its traceback holds this frame: a cycle would keep meshes alive.
-        apart.Free()
 
 
 def _starting_solution(problem: Any, given: Any, estimator: Estimator) -> Any:

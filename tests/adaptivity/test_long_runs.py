@@ -75,8 +75,8 @@ def test_fifty_runs_do_not_grow():
 
 FAILING = """
 from cases import *
-import dualfem.estimators.estimate
-dualfem.estimators.estimate.PATIENCE = 1
+import dualfem.backend.mpi
+dualfem.backend.mpi.PATIENCE = 1
 
 def failing(result):
     if WORLD.rank == 1:
