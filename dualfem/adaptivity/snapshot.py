@@ -11,8 +11,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from dualfem.backend.mpi import collective, global_indices
-from dualfem.estimators.estimate import foreign_code
+from dualfem.backend.mpi import collective, foreign_code, global_indices
 from dualfem.mesh.build import MeshArrays, build_domain, membership, moved_cell_values, share_starts
 from dualfem.mesh.domain import Domain
 from dualfem.mesh.nodes import cell_nodes

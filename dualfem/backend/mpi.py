@@ -194,6 +194,7 @@ def abort_on_uncaught_exception() -> None:
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         previous(kind, error, trace)
+        print(f"Rank {MPI.COMM_WORLD.rank} ends the job because of the exception above.", file=sys.stderr)
         sys.stdout.flush()
         sys.stderr.flush()
         set_abort_status(error)
