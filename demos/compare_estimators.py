@@ -5,47 +5,60 @@ the known strain energy U:
 
     error^2 = 2 |U - U_h|.
 
-The first group estimates a quadratic displacement, and the second an equilibrium solution with linear stresses. A
-star marks a guaranteed bound, and a dash a mesh that the estimator refuses. The time is that of the estimate over
-that of the displacement solve, on a finer cantilever; for the second group it includes the equilibrium solve.
+The groups estimate a quadratic displacement, an equilibrium solution with linear stresses, and the displacement of
+multifield elements of order 2. A star marks a guaranteed bound, and a dash a mesh that the estimator refuses. The
+time is that of the estimate over that of the displacement solve, on a finer cantilever. In the last two groups it
+includes their own solve.
 """
 
 import argparse
 import time
-from functools import cache
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 
 import dualfem as df
-from dualfem.estimators.improved import Improved
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--cells", type=int, default=100, help="along each side of the cantilever that is timed")
 parser.add_argument("--quick", action="store_true", help="one small problem")
 options = parser.parse_args()
 
-PLAIN = {"equilibrium": False, "tractions": False, "compatibility": False}
+
+def stress_jumps(problem, uh, w):
+    """A home-made estimator: h / 48 times the energy density of the stress jumps between cells."""
+    jump, size = ufl.jump(problem.stress(uh)), ufl.avg(ufl.CellDiameter(problem.domain.mesh))
+    return problem.thickness * size / 48 * ufl.inner(problem.elastic_strain(jump), jump) * ufl.avg(w) * ufl.dS
+
+
 OF_DISPLACEMENT = {
     "DualBound, global": df.DualBound(method="global"),
     "DualBound, patch": df.DualBound(method="patch"),
     "PatchRecovery": df.PatchRecovery(),
     "  averaged": df.PatchRecovery(field="averaged"),
-    "  classical": df.PatchRecovery(field="nodal", **PLAIN),
+    "  classical": df.PatchRecovery(field="nodal", equilibrium=False, tractions=False, compatibility=False),
     "  practical bound": df.PatchRecovery(bound="practical"),
     "  eigenvalue bound": df.PatchRecovery(bound="eigenvalue"),
     "Multifield": df.Multifield(),
     "Residual": df.Residual(),
-    "  improved": Improved(df.Residual()),
+    "  Improved": df.Improved(df.Residual()),
+    "FormEstimator": df.FormEstimator(stress_jumps),
 }
 OF_EQUILIBRIUM = {
     "DisplacementRecovery": df.DisplacementRecovery(),
     "CompatibilityDefaults": df.CompatibilityDefaults(),
-    "  improved": Improved(df.CompatibilityDefaults()),
+    "  Improved": df.Improved(df.CompatibilityDefaults()),
     "SmoothedStress": df.SmoothedStress(),
     "SmoothedStrain": df.SmoothedStrain(),
+}
+# The solve that each group starts from, if it is not the displacement solve.
+GROUPS = {
+    "Of a displacement": (None, OF_DISPLACEMENT),
+    "Of a stress": (lambda problem: df.solve_equilibrium(problem, 1), OF_EQUILIBRIUM),
+    "Of both": (df.solve_multifield, {"Multifield": df.Multifield()}),
 }
 # The cell, the cells along a side, Poisson's ratio if the body is clamped all round, and U.
 PROBLEMS = {
@@ -65,40 +78,37 @@ def problem_on(cell, n, nu):
     sides = {"all": lambda x: x[0] < 2, "left": lambda x: np.isclose(x[0], 0), "top": lambda x: np.isclose(x[1], 1)}
     domain = df.Domain(create(MPI.COMM_WORLD, *[n] * dim, getattr(dolfinx.mesh.CellType, cell)), sides)
     if nu is None:
-        return df.Elasticity(
-            domain, df.Isotropic(1, 0.3), "stress", 1, [df.Fixed("left")], [df.Traction("top", (0, -1))]
-        )
-    plane = "strain" if dim == 2 else None
+        supports, loads = [df.Fixed("left")], [df.Traction("top", (0, -1))]
+        return df.Elasticity(domain, df.Isotropic(1, 0.3), "stress", supports=supports, loads=loads)
+    supports, loads = [df.Fixed("all")], [df.BodyForce(np.eye(dim)[0])]
     return df.Elasticity(
-        domain, df.Isotropic(1, nu), plane, None, [df.Fixed("all")], [df.BodyForce(np.eye(dim)[0])]
+        domain, df.Isotropic(1, nu), "strain" if dim == 2 else None, supports=supports, loads=loads
     )
 
 
-@cache
-def solved(equilibrium, *case):
-    """A solution, and the seconds that it took."""
-    problem, start = problem_on(*case), time.process_time()
-    solution = df.solve_equilibrium(problem, 1) if equilibrium else df.solve_compatible(problem, 2)
-    return solution, time.process_time() - start
+def estimated(estimator, solve, cell, n, nu):
+    """The estimate and its time ratio. A mesh with cells of twice the size goes first, and compiles the forms."""
+    result = None
+    for count in (n // 2, n):
+        problem = problem_on(cell, count, nu)
+        start, solution = time.process_time(), df.solve_compatible(problem, 2)
+        solved, previous = time.process_time(), result
+        result = df.estimate(problem, solve(problem) if solve else solution, estimator)
+        if previous is not None and hasattr(estimator, "follow"):
+            result = estimator.follow(result, previous)
+    return result, (time.process_time() - solved) / (solved - start)
 
 
-def estimated(estimator, equilibrium, cell, n, nu):
-    """The estimate and its time ratio. One that follows a sequence also gets a mesh of twice the size."""
-    coarse, _ = solved(equilibrium, cell, n // 2, nu)
-    previous = df.estimate(coarse.problem, coarse, estimator)
-    (solution, seconds), start = solved(equilibrium, cell, n, nu), time.process_time()
-    result = df.estimate(solution.problem, solution, estimator)
-    result = estimator.follow(result, previous) if hasattr(estimator, "follow") else result
-    return result, (time.process_time() - start + equilibrium * seconds) / solved(False, cell, n, nu)[1]
-
-
-def entry(estimator, equilibrium, cell, n, nu, energy):
+def entry(estimator, solve, cell, n, nu, energy):
     try:
-        result, _ = estimated(estimator, equilibrium, cell, n, nu)
+        result, _ = estimated(estimator, solve, cell, n, nu)
     except df.DualFemError as error:
         refusals.add(f"- {error}")
         return "- "
-    return f"{result.error / np.sqrt(2 * abs(energy - result.solution.strain_energy)):.3f}{' *'[result.guaranteed]}"
+    square = 2 * (energy - result.solution.strain_energy)
+    if solve is df.solve_multifield:
+        square += result.error**2  # Its U_h exceeds minus the potential energy by half of that.
+    return f"{result.error / np.sqrt(abs(square)):.3f}{' *'[result.guaranteed]}"
 
 
 def show(name, entries):
@@ -107,12 +117,12 @@ def show(name, entries):
 
 
 refusals = set()
-for equilibrium, group in enumerate([OF_DISPLACEMENT, OF_EQUILIBRIUM]):
-    show(["Of a displacement", "Of a stress"][equilibrium], [f"{name} " for name in [*PROBLEMS, "time"]])
+for title, (solve, group) in GROUPS.items():
+    show(title, [f"{name} " for name in [*PROBLEMS, "time"]])
     for name, estimator in group.items():
-        entries = [entry(estimator, equilibrium, *case) for case in PROBLEMS.values()]
+        entries = [entry(estimator, solve, *case) for case in PROBLEMS.values()]
         cell = next((case[0] for case, text in zip(PROBLEMS.values(), entries, strict=True) if text != "- "), None)
-        ratio = f"{estimated(estimator, equilibrium, cell, options.cells, None)[1]:.2f} " if cell else "- "
+        ratio = f"{estimated(estimator, solve, cell, options.cells, None)[1]:.2f} " if cell else "- "
         show(name, [*entries, ratio])
 for refusal in sorted(refusals):
     show(refusal, [])
