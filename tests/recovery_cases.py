@@ -4,4 +4,5 @@ import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
-examples = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "demos" / "_recovery_examples.py")))
+DEMOS = Path(__file__).parents[1] / "demos"
+examples = SimpleNamespace(**runpy.run_path(str(DEMOS / "_recovery_examples.py")))

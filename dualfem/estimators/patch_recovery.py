@@ -53,7 +53,7 @@ class PatchRecovery:
             (section 4.3). "practical" takes the L2 error from a sequence of meshes (section 4.4): use `adapt`,
             `follow` or `sequence`. On a mesh by itself it gives E_est, and says so.
         min_eigenvalue: a lower bound of the body's lowest eigenvalue at unit density that you know to be true. Only
-            with it can the eigenvalue bound be guaranteed.
+            with it can the eigenvalue bound be guaranteed. A finite element eigenvalue is no such bound.
         petsc_options: for the linear solves of the eigenvalue problem.
     """
 
@@ -136,18 +136,20 @@ class PatchRecovery:
     def _eigenvalue_bound(self, result: RecoveryEstimate) -> RecoveryEstimate:
         """|e|^2 = (recovered error, e) - the work of the defects on e, so |e| <= E_est + alpha / 2. Collective."""
         problem, caveats = result.problem, []
-        # Linear elements lock, which would put the eigenvalue far too high.
-        degree, facets = max(result.solution.degree, 2), self._facets(problem)
+        # Linear elements lock, which would put the eigenvalue far too high. A given value is checked one degree up,
+        # so that the one computed here without it does not pass for a lower bound.
+        degree, facets = max(result.solution.degree, 2) + (self.min_eigenvalue is not None), self._facets(problem)
         lowest, of_sides = lowest_eigenvalues(problem, degree, facets, ("cells", "sides"), self.petsc_options)
         if self.min_eigenvalue is None:
             caveats.append(_EIGENVALUE)
         elif self.min_eigenvalue > lowest * (1 + 100 * TOLERANCE):
             raise DualFemError(
-                f"min_eigenvalue={self.min_eigenvalue:g} is no lower bound: a displacement on this mesh has the "
-                f"Rayleigh quotient {lowest:g}. Give the least energy per squared L2 norm, at unit density."
+                f"min_eigenvalue={self.min_eigenvalue:.7g} is no lower bound: a displacement on this mesh has the "
+                f"Rayleigh quotient {lowest:.7g}. Give a proven lower bound of the energy per squared L2 norm. An "
+                "eigenvalue from a finite element solve is too high."
             )
         else:
-            lowest = float(self.min_eigenvalue)
+            lowest = min(lowest, float(self.min_eigenvalue))
         from_sides = result.side_defect_norm / math.sqrt(of_sides)
         if from_sides > 100 * result.round_off or (of_sides == math.inf and result.side_defect_norm > 0):
             caveats.append(_TRACTIONS)

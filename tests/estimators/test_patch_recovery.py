@@ -2,11 +2,13 @@
 
 import itertools
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 from cases import CLAMPED_CUBE, WORLD, box, clamped
-from recovery_cases import examples
+from recovery_cases import DEMOS, examples
 
 import dualfem as df
 from dualfem.backend import compat
@@ -112,15 +114,41 @@ def test_the_eigenvalue_bound_holds_and_says_why_it_is_not_guaranteed(field):
 def test_a_known_eigenvalue_guarantees_the_bound_for_any_displacement():
     problem, estimator = bar(), df.PatchRecovery(bound="eigenvalue", min_eigenvalue=BAR_EIGENVALUE)
     uh = df.solve_compatible(problem).displacement
-    for factor in (1, 0.5, 0):
-        uh.x.array[:] *= factor
+    solved, exact_norm = uh.x.array.copy(), np.sqrt(1 / 15)
+    for factor in (1, 0.5, 0, 1.2, 30):
+        uh.x.array[:] = factor * solved
         result = df.estimate(problem, uh, estimator)
+        true = norm(result.true_errors(bar_stress))
         assert result.guaranteed
-        assert result.error >= norm(result.true_errors(bar_stress))
+        assert result.error >= true and result.relative_error >= true / exact_norm
     uh.x.array[:] = 0.01
     assert "breaks the support" in str(df.estimate(problem, uh, estimator))
+
+
+def test_the_computed_eigenvalue_does_not_pass_for_a_lower_bound():
+    computed = estimated(bar(), bound="eigenvalue").min_eigenvalue
     with pytest.raises(df.DualFemError, match="no lower bound"):
-        estimated(problem, bound="eigenvalue", min_eigenvalue=2.5)
+        estimated(bar(), bound="eigenvalue", min_eigenvalue=computed)
+
+
+@pytest.mark.mpi
+def test_a_point_support_that_carries_force_breaks_the_guarantee():
+    """The pin removes only a rigid motion, but the true error is infinite unless the load balances without it."""
+    walls, pin = {"walls": lambda x: np.isin(x[1], [0, 1])}, {"pin": lambda x: (x[0] == 0) & (x[1] == 0)}
+    pinned = bar(
+        domain=df.Domain(box(2, 4).mesh, walls, points=pin),
+        supports=[df.Sliding("walls"), df.Fixed("pin", components=[0])],
+    )
+    (caveat,) = estimated(pinned, bound="eigenvalue", min_eigenvalue=1).caveats
+    assert "do not balance" in caveat
+    balanced = pinned.replace(loads=[df.BodyForce(lambda x: (x[0] - 0.5, 0))])
+    assert estimated(balanced, bound="eigenvalue", min_eigenvalue=1).guaranteed
+
+
+def test_adapt_goes_on_while_the_relative_bound_is_infinite():
+    estimator = df.PatchRecovery(bound="eigenvalue", min_eigenvalue=1e-6)
+    run = df.adapt(bar(), 0.1, estimator=estimator, max_steps=2, verbose=False)
+    assert run.steps[0].relative_error == np.inf and len(run.steps) == 2 and run.guaranteed
 
 
 def test_broken_hypotheses_are_named():
@@ -180,6 +208,27 @@ def test_a_bad_sequence_is_refused():
     for given, words in [([result], "two or more"), ([result, result], "ever finer"), (result, "two or more")]:
         with pytest.raises(df.DualFemError, match=words):
             df.PatchRecovery().sequence(given)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("field", ["continuous", "averaged"])
+def test_the_bounds_do_not_depend_on_the_ranks(field):
+    """On the first mesh, a third rank owns no cell."""
+
+    def numbers(comm):
+        problems = [examples.square(n, comm=comm) for n in (1, 2)]
+        results = [estimated(problem, field=field, bound="eigenvalue") for problem in problems]
+        return [each.error for each in results + df.PatchRecovery(field=field).sequence(results)]
+
+    assert numbers(WORLD) == pytest.approx(numbers(MPI.COMM_SELF), rel=1e-6)
+
+
+def test_the_comparison_demo_runs_every_estimator():
+    text = (DEMOS / "compare_estimators.py").read_text()
+    classes = [name for name in df.__all__ if isinstance(getattr(df, name), type) and name != "Estimator"]
+    names = [name for name in classes if issubclass(getattr(df, name), df.Estimator)]
+    assert "PatchRecovery" in names
+    assert [name for name in names if f"df.{name}(" not in text] == []
 
 
 @pytest.mark.slow

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from dualfem.backend import compat
+from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere
 from dualfem.estimators.hypotheses import point_caveats, support_caveats
 from dualfem.mesh.curved import is_curved
 from dualfem.model.elasticity import Elasticity
 from dualfem.sampling.formula import Formula
+from dualfem.sampling.rigid import free_motions, require_balance
 
 
 def broken_hypotheses(problem: Elasticity, displacement: Any) -> tuple[str, ...]:
@@ -25,8 +27,20 @@ def broken_hypotheses(problem: Elasticity, displacement: Any) -> tuple[str, ...]
     if names := [term.name for term in loads if Formula(term.value, term.name).degree is None]:
         caveats.append(f"The value of {', '.join(names)} is no polynomial, so it is integrated only approximately.")
     if not is_curved(domain):
-        caveats += support_caveats(problem, displacement)
+        caveats += support_caveats(problem, displacement) + _balance_caveats(problem)
     return (*caveats, *point_caveats(problem))
+
+
+def _balance_caveats(problem: Elasticity) -> list[str]:
+    """Whether the loads do no work on the free rigid motions, which the norms of the error leave out."""
+    motions = free_motions(problem, with_points=False)
+    try:
+        require_balance(problem, motions)
+    except DualFemError as error:
+        return [str(error)]
+    if len(motions) and compat.geometry_degree(problem.domain.mesh) > 1:
+        return ["The body is free to move, and on second-order cells the balance of its loads is checked roughly."]
+    return []
 
 
 def _are_parallelograms(problem: Elasticity) -> bool:

@@ -43,6 +43,12 @@ class RecoveryEstimate(Estimate):
     l2_error: float | None = None
 
     @property
+    def relative_error(self) -> float:
+        """`error` over the solution's norm. If guaranteed, over a lower bound of the exact norm: a bound too."""
+        norm = math.sqrt(max(2 * self.solution.strain_energy, 0))
+        return ratio(self.error, norm - self.error if self.guaranteed else norm)
+
+    @property
     def defect(self) -> Any:
         """s = -div(stress) - body force (Eqs. 11 and 23), as a UFL vector."""
         return -ufl.div(self.stress) - self.problem.body_force
@@ -77,7 +83,7 @@ class RecoveryEstimate(Estimate):
         size = f"{self.error:.4g} ({100 * self.relative_error:.3g}%)"
         if self.l2_error is None and self.min_eigenvalue is None:
             return summary(f"Patch recovery estimate {size}", self.caveats)
-        promise = ", guaranteed" if self.guaranteed else ""
+        promise = ", guaranteed by the given min_eigenvalue" if self.guaranteed else ""
         return summary(
             f"{kind} {size}{promise}, from the recovery estimate {self.recovery_error:.4g}", self.caveats
         )
