@@ -7,8 +7,11 @@ import numpy as np
 import ufl
 
 from dualfem.backend.errors import DualFemError
-from dualfem.backend.mpi import anywhere
+from dualfem.backend.mpi import anywhere, largest
 from dualfem.compatible.solve import require_elasticity
+from dualfem.compatible.traces import CellValues
+from dualfem.mesh.cells import Cells
+from dualfem.mesh.domain import require_unmoved
 from dualfem.model.elasticity import Elasticity
 
 
@@ -16,6 +19,7 @@ def accept_displacement(problem: Elasticity, given: Any) -> Any:
     """A checked copy of a Function, or of a solution's displacement, with its ghost values up to date."""
     require_elasticity(problem)
     function, domain = getattr(given, "displacement", given), problem.domain
+    require_unmoved(domain)
     if not isinstance(function, dolfinx.fem.Function):
         raise DualFemError(f"The displacement must be a dolfinx Function, not {type(given).__name__}.")
     space = function.function_space
@@ -31,11 +35,12 @@ def accept_displacement(problem: Elasticity, given: Any) -> Any:
         )
     element = space.ufl_element()
     continuous = element.sobolev_space <= ufl.H1 and not element.discontinuous
+    unfit = (
+        f"The displacement must be continuous and polynomial in each cell, which {element.family_name} "
+        "elements of this kind are not. Interpolate it into a Lagrange space first."
+    )
     if not continuous or element.polyset_type.name != "standard":
-        raise DualFemError(
-            f"The displacement must be continuous and polynomial in each cell, which {element.family_name} "
-            "elements of this kind are not. Interpolate it into a Lagrange space first."
-        )
+        raise DualFemError(unfit)
     if function.x.array.dtype != np.float64:
         raise DualFemError(f"The displacement holds {function.x.array.dtype} numbers. Use real float64.")
     copy = dolfinx.fem.Function(space, name="displacement")
@@ -43,4 +48,13 @@ def accept_displacement(problem: Elasticity, given: Any) -> Any:
     copy.x.scatter_forward()
     if anywhere(domain.comm, ~np.isfinite(copy.x.array)):
         raise DualFemError("The displacement has values that are not finite. Check that its solve converged.")
+    if element.family_name != "P" and _has_jumps(domain._cells, copy):
+        raise DualFemError(unfit)
     return copy
+
+
+def _has_jumps(cells: Cells, displacement: Any) -> bool:
+    """Whether a Function jumps between cells. Hermite and custom elements can, though they claim H1. Collective."""
+    sides = cells.sides(np.arange(cells.num_facets))
+    jump = cells.largest_jump(sides, CellValues(cells, displacement).on_sides(sides))
+    return jump > 1e-12 * largest(cells.mesh.comm, np.abs(displacement.x.array))

@@ -17,7 +17,9 @@ class CellValues:
     def __init__(self, cells: Cells, displacement: Any) -> None:
         space = displacement.function_space
         self.degree = int(space.ufl_element().embedded_superdegree)
-        if space.element.needs_dof_transformations or not space.element.interpolation_ident:
+        # The unknowns must be point values, with basis functions that sum to one.
+        nodal = space.element.interpolation_ident and space.ufl_element().embedded_subdegree >= 0
+        if space.element.needs_dof_transformations or not nodal:
             given, space = displacement, dolfinx.fem.functionspace(cells.mesh, ("DG", self.degree, (cells.dim,)))
             displacement = dolfinx.fem.Function(space)
             displacement.interpolate(given)

@@ -7,10 +7,12 @@ import numpy as np
 import ufl
 
 from dualfem.backend.constrained import HeldNodes
-from dualfem.backend.mpi import collective
+from dualfem.backend.errors import DualFemError
+from dualfem.backend.mpi import anywhere, collective, largest
 from dualfem.mesh.cells import Cells
 from dualfem.mesh.split import lexical_order
 from dualfem.model.elasticity import Elasticity, Term
+from dualfem.sampling import polynomials
 from dualfem.sampling.formula import Formula
 from dualfem.sampling.projection import Projection, project
 from dualfem.sampling.supports import held_sides
@@ -76,6 +78,8 @@ def cell_field(problem: Elasticity, terms: list[Term], corners: np.ndarray, degr
 def tractions(problem: Elasticity, degree: int) -> SideField:
     """The sum of the tractions and pressures, per area. Collective."""
     cells = problem.domain._cells
+    for term in problem._tractions:
+        _require_one_value(cells, term, degree)
     facets, sides = _distinct(cells, problem._tractions)
     parts = []
     with collective(problem.domain.comm):
@@ -122,6 +126,22 @@ def project_on_sides(cells: Cells, value: Any, name: str, sides: np.ndarray, deg
     corners = np.take_along_axis(corners, lexical_order(corners)[:, :, None], axis=1)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     return project(Formula(value, name), corners, degree, sides[:, 0], normals)
+
+
+def _require_one_value(cells: Cells, term: Term, degree: int) -> None:
+    """Refuse a traction inside the body whose Functions jump across its facets. Collective."""
+    comm, inner = cells.mesh.comm, term.entities[~cells.exterior[term.entities]]
+    if not ufl.algorithms.extract_coefficients(term.value) or not anywhere(comm, len(inner)):
+        return
+    sides = cells.sides(inner)
+    with collective(comm):
+        values = project_on_sides(cells, term.value, term.name, sides, degree).coefficients
+    values = polynomials.resized(values, polynomials.size(cells.dim - 1, degree))
+    if cells.largest_jump(sides, values) > 1e-10 * largest(comm, np.abs(values)):
+        raise DualFemError(
+            f"{term.name} acts inside the body, and a Function in its value differs on the two sides of those "
+            "facets. Give it the same value on both, or write the value as a function of x."
+        )
 
 
 def _distinct(cells: Cells, terms: list[Term]) -> tuple[np.ndarray, np.ndarray]:

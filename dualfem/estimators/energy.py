@@ -1,12 +1,17 @@
-"""The interval that holds the exact strain energy."""
+"""The interval that holds the exact strain energy, and the relative error bound that follows from it."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dualfem.backend.mpi import total
+import numpy as np
+
+from dualfem.backend.mpi import largest, total
+from dualfem.equilibrium import data
 from dualfem.estimators.pair import DualPair
-from dualfem.model.elasticity import Term
+from dualfem.estimators.protocol import ratio
+from dualfem.mesh.domain import bounding_box
+from dualfem.model.elasticity import Elasticity, Term
 from dualfem.sampling.formula import Formula
 
 
@@ -47,6 +52,31 @@ def energy_interval(pair: DualPair, bound: float) -> Interval:
         lower, upper = max(lower, energy - bound**2 / 2), min(upper, energy + pair.initial_strain_work(pair)[1] / 2)
     margin = pair.round_off * (middle + radius + pair.round_off)
     return Interval(max(min(lower, upper) - margin, 0.0), max(lower, upper) + margin)
+
+
+def relative_bound(pair: DualPair, bound: float, energy: Interval) -> float:
+    """`bound` over a lower bound of the exact solution's norm. Collective.
+
+    It is 0 for a body that only moves or expands freely, whose stress and bound are both round-off. A force
+    rules that out. So does a displacement far beyond what the problem imposes, whose round-off can hide a stress.
+    """
+    problem = pair.problem
+    if energy.lower == 0 and bound <= 100 * pair.round_off and _vanish(problem._tractions + problem._body_forces):
+        moved = largest(problem.domain.comm, np.abs(pair.compatible.displacement.x.array))
+        if moved <= 1e3 * _imposed_movement(problem):
+            return 0.0
+    return ratio(bound, math.sqrt(2 * energy.lower))
+
+
+def _imposed_movement(problem: Elasticity) -> float:
+    """The size of the displacements that the supports and the initial strains call for. Collective."""
+    domain = problem.domain
+    low, high = bounding_box(domain)
+    simplices = domain._cells.corners[:, : domain.dim + 1]
+    strain = data.cell_field(problem, problem._initial_strains, simplices, 1, 3 * (domain.dim - 1))
+    held = data.restraints(problem, 1).displacement.field
+    sizes = [np.abs(held.coefficients), np.linalg.norm(high - low) * np.abs(strain.coefficients)]
+    return max(largest(domain.comm, each) for each in sizes)
 
 
 def _vanish(terms: list[Term]) -> bool:

@@ -23,9 +23,21 @@ GAP_LIMIT = 1e-12
 
 def support_caveats(problem: Elasticity, displacement: Any, values: CellValues | None = None) -> list[str]:
     """Whether the Function `displacement` meets the supports on every facet. Collective."""
+    return check_supports(problem, displacement, values)[0]
+
+
+def check_supports(
+    problem: Elasticity, displacement: Any, values: CellValues | None = None
+) -> tuple[list[str], np.ndarray]:
+    """The `support_caveats`, and the slack (owned cells,). Collective.
+
+    The slack is a generous estimate of the energy norm of a displacement that closes the gaps which pass as
+    round-off. They are small beside the displacement, but not beside its deformation if the body has moved far.
+    """
     comm, cells = problem.domain.comm, problem.domain._cells
     values = values or CellValues(cells, displacement)
     size, caveats = largest(comm, np.abs(displacement.x.array)), []
+    stiffest, squares = np.linalg.eigvalsh(problem._stiffnesses)[:, -1], np.zeros(cells.count)
     for held in held_sides(problem):
         name = held.term.name
         with collective(comm):
@@ -34,13 +46,18 @@ def support_caveats(problem: Elasticity, displacement: Any, values: CellValues |
         gaps = np.linalg.norm(
             (found - polynomials.resized(wanted.coefficients, found.shape[1])) @ held.projectors, axis=(1, 2)
         )
+        where, corners = held.sides[:, 0], cells.side_corners(held.sides)
+        areas = np.linalg.norm(cells.side_normals(held.sides), axis=1)
+        width = areas / np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1) ** (cells.dim - 2)
         allowed = np.full(len(gaps), GAP_LIMIT * size)
         if held.term.axes is None:
             # The normal of a small facet is only as certain as the coordinates of its vertices.
-            corners = cells.side_corners(held.sides)
-            longest = np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
-            width = np.linalg.norm(cells.side_normals(held.sides), axis=1) / longest ** (cells.dim - 2)
             allowed += 16 * np.finfo(float).eps * size * np.abs(corners).max(axis=(1, 2)) / width
+        # A gap is closed within its cell, over the distance to the cell's centre.
+        depth = np.einsum("si,si->s", (corners[:, :1] - cells.corners[where]).mean(axis=1), held.normals)
+        passed = np.where(gaps > allowed, 0, gaps) + np.where(wanted.remainder > allowed, 0, wanted.remainder)
+        stiffness = stiffest[problem._material_of_cell[where]] * areas * (1 / depth + depth / width**2)
+        np.add.at(squares, where, stiffness * (values.degree**2 * passed) ** 2)
         beyond = largest(comm, wanted.remainder[wanted.remainder > allowed])
         gap = largest(comm, gaps[gaps > allowed])
         if beyond:
@@ -55,7 +72,7 @@ def support_caveats(problem: Elasticity, displacement: Any, values: CellValues |
                 f"{size:.1e}. Set the supported values exactly after the solve, or correct the problem's supports."
             )
         caveats += quadrature_caveats(problem, [] if wanted.resolved.all() else [name])
-    return caveats
+    return caveats, np.sqrt(problem.thickness * squares)
 
 
 def point_caveats(problem: Elasticity) -> list[str]:

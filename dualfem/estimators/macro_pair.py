@@ -26,7 +26,12 @@ class MacroPair:
         self._elements, self._comm = loading.elements, self.problem.domain.comm
         root = math.sqrt(self.problem.thickness)
 
-        self.gap = root * np.sqrt(self._elements.products(self._difference))
+        broken, slack = hypotheses.check_supports(self.problem, kinematics.displacement, kinematics.values)
+        self._squares = root**2 * self._elements.products(self._difference)
+        measured, stress_noise = math.sqrt(total(self._comm, self._squares)), root * self._stress_noise()
+        widening = 1 + stress_noise / measured if measured else 1.0
+        # The error that a gap at a support causes is orthogonal to the one that equilibrium measures.
+        self.gap = np.hypot(widening * np.sqrt(self._squares), slack)
         self.oscillation = root * oscillation_of(loading)
         self._leftover = root * strain_leftover(loading)
         self._stress_squared = (root * kinematics.norm) ** 2
@@ -34,11 +39,12 @@ class MacroPair:
         self.equilibrium = balanced.solution(
             partial(kinematics.on_facets, loading) if sides is None else lambda: sides
         )
-        self.round_off = root * (balanced.defect + 1e-13 * balanced.scale + self._strain_noise())
+        noise = stress_noise + root * (balanced.defect + self._strain_noise())
+        self.round_off = noise + math.sqrt(total(self._comm, slack**2))
 
         fields = loading.body_force, loading.initial_strain, loading.tractions.field
         self.caveats = (
-            *hypotheses.support_caveats(self.problem, kinematics.displacement, kinematics.values),
+            *broken,
             *hypotheses.quadrature_caveats(self.problem, [name for field in fields for name in field.unresolved]),
             *hypotheses.defect_caveats(balanced.defect, balanced.scale),
         )
@@ -66,12 +72,25 @@ class MacroPair:
         return work, total(self._comm, self._leftover * other._leftover)
 
     def middle_norm(self) -> float:
-        squares = 4 * self.equilibrium.strain_energy + 2 * self._stress_squared - total(self._comm, self.gap**2)
+        squares = 4 * self.equilibrium.strain_energy + 2 * self._stress_squared - total(self._comm, self._squares)
         return math.sqrt(max(squares, 0)) / 2
 
     @property
     def _difference(self) -> tuple[np.ndarray, np.ndarray | None]:
         return self._balanced.modes - self._kinematics.modes, self._kinematics.excess
+
+    def _stress_noise(self) -> float:
+        """The energy norm of the rounding errors in the two stresses.
+
+        The reference basis is right to about one rounding error for each of its modes, in every component alike,
+        which a flat cell magnifies. Stiffness and compliance are inverses only as far as their condition allows.
+        """
+        elements, basis = self._elements, self._elements.reference.basis
+        weights = np.square(basis).sum(axis=(1, 2, 3)) / math.factorial(basis.shape[1])
+        sizes = sum(np.square(each.modes) @ weights for each in (self._balanced, self._kinematics))
+        spread = math.sqrt(total(self._comm, sizes * np.einsum("cii->c", elements.metric)))
+        condition = np.linalg.cond(elements.compliances).max()
+        return float(np.finfo(float).eps * (len(basis) * spread + 4 * condition * self._balanced.scale))
 
     def _strain_noise(self) -> float:
         """The energy norm of the strain that rounding the displacement to double precision can cause."""

@@ -18,7 +18,8 @@ class DualPair(Protocol):
         s* - (true stress of u_c) = (s_e - s_c) + rest,   |rest| <= oscillation in each cell.
 
     Attributes:
-        gap: (owned cells,) the norm of s_e - s_c in each cell.
+        gap: (owned cells,) the norm of s_e - s_c in each cell. It may be widened by its rounding errors, and
+            by the slack of `hypotheses.check_supports`.
         oscillation: (owned cells,).
         method: "global" or "patch".
         caveats: a sentence for each hypothesis that does not hold.

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from dualfem.backend import compat
-from dualfem.backend.mpi import from_owners, local_size, shared_sum
+from dualfem.backend.mpi import from_owners, largest, local_size, shared_sum
 
 
 class Cells:
@@ -34,12 +34,18 @@ class Cells:
         self.facet_map = mesh.topology.index_map(self.dim - 1)
         self.num_facets = local_size(self.facet_map)
         nodes = compat.geometry_dofmap(mesh)[: self.count, : self.vertices.shape[1]]
-        self.corners = np.ascontiguousarray(mesh.geometry.x[:, : self.dim])[nodes]
+        self._nodes = mesh.geometry.x[:, : self.dim].copy()
+        self.corners = self._nodes[nodes]
         here = np.bincount(self.facets.ravel(), minlength=self.num_facets)
         everywhere = shared_sum(self.facet_map, here)
         self.exterior = everywhere == 1
         #: (local facets,) how many cells of this rank, and of all ranks, each facet belongs to.
         self.cells_here, self.cells_anywhere = here, everywhere
+
+    def have_moved(self) -> bool:
+        """Whether a node of this rank has moved, by more than round-off, since the coordinates were read."""
+        shift = np.abs(self.mesh.geometry.x[:, : self.dim] - self._nodes).max(initial=0)
+        return not shift <= 8 * np.finfo(float).eps * np.abs(self._nodes).max(initial=0)
 
     def sum_on_facets(self, values: np.ndarray, facets: np.ndarray | None = None) -> np.ndarray:
         """Sum `values` (cells, facets of a cell, ...) over the cells of each facet, on all ranks."""
@@ -55,6 +61,15 @@ class Cells:
         chosen = np.zeros(self.num_facets, dtype=bool)
         chosen[facets] = True
         return np.argwhere(chosen[self.facets]).astype(np.int32)
+
+    def largest_jump(self, sides: np.ndarray, values: np.ndarray) -> float:
+        """The largest difference of `values` (sides, ...) between the two sides of a facet. Collective.
+
+        `sides` must hold every side of its facets, as `sides()` gives them.
+        """
+        facets = self.facets[sides[:, 0], sides[:, 1]]
+        sums = shared_sum(self.facet_map, sum_rows(facets, values, self.num_facets))[facets]
+        return largest(self.mesh.comm, np.abs(2 * values - sums)[~self.exterior[facets]])
 
     def side_corners(self, sides: np.ndarray) -> np.ndarray:
         """The coordinates (sides, vertices of a facet, dim) of `sides`."""

@@ -37,7 +37,8 @@ class Domain:
         projections: maps a boundary to a function that takes points x (3, points) near it to points on its true
             curve or surface. Refinement puts new nodes there.
 
-    Groups may overlap. They are kept as sets of entities, so refinement carries them along exactly.
+    Groups may overlap. They are kept as sets of entities, so refinement carries them along exactly. The
+    coordinates are read once: after moving the mesh's nodes, go on with `rebuilt()`.
     """
 
     def __init__(
@@ -100,6 +101,17 @@ class Domain:
     def vertices(self, where: Where) -> np.ndarray:
         """The sorted local vertices of the points `where`, ghosts included."""
         return self._entities("point", where)
+
+    def rebuilt(self, projections: Mapping[Any, Projection] | None = None) -> "Domain":
+        """A domain with the same groups on the mesh as it is now, for use after its nodes were moved. Collective.
+
+        The old `projections` describe the old shape, so they are not kept.
+        """
+        result = Domain(self.mesh)
+        result._groups = {kind: dict(named) for kind, named in self._groups.items()}
+        result._left_out = self._left_out
+        result._add_projections(projections)
+        return result
 
     def __repr__(self) -> str:
         named = "".join(f", {_PLURALS[kind]} {list(groups)}" for kind, groups in self._groups.items() if groups)
@@ -221,6 +233,15 @@ def derived[T](domain: Domain, build: Callable[[Domain], T]) -> T:
     if build not in domain._derived:
         domain._derived[build] = build(domain)
     return domain._derived[build]
+
+
+def require_unmoved(domain: Domain) -> None:
+    """Refuse a domain whose mesh is no longer the one that it was built on. Collective."""
+    if anywhere(domain.comm, domain._cells.have_moved()):
+        raise DualFemError(
+            "The nodes of the mesh were moved after its Domain was built. Move them back, or use "
+            "domain.rebuilt(), which keeps the names, as in problem.replace(domain=domain.rebuilt())."
+        )
 
 
 def bounding_box(domain: Domain) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import ufl
 from dualfem.backend.arguments import one_of, positive_number
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere, collective
-from dualfem.mesh.domain import Domain, Name, Where, names_in
+from dualfem.mesh.domain import Domain, Name, Where, names_in, require_unmoved
 from dualfem.mesh.quality import point_text
 from dualfem.model import mandel, varying
 from dualfem.model.loads import BodyForce, InitialStrain, Load, Pressure, Traction
@@ -47,7 +47,8 @@ class Elasticity:
         supports: `Fixed` and `Sliding`. A body that they leave free needs loads that balance.
         loads: `Traction`, `Pressure`, `BodyForce` and `InitialStrain`. Loads on one place add up.
 
-    A problem does not change once it is made: `replace` gives a changed copy.
+    A problem does not change once it is made: `replace` gives a changed copy. Only the dolfinx Constants and
+    Functions in its values stay live, as in a UFL form: each solve or bound reads them anew.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Elasticity:
     ) -> None:
         if not isinstance(domain, Domain):
             raise DualFemError(f"Elasticity takes a Domain, not {type(domain).__name__}. Use Domain(mesh, ...).")
+        require_unmoved(domain)
         if domain.dim == 3 and (plane is not None or thickness is not None):
             raise DualFemError("plane and thickness belong to 2D problems, and this mesh is 3D. Leave them out.")
         if domain.dim == 2:

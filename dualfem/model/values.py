@@ -63,6 +63,10 @@ def _tensor(entries: Any) -> Any:
     )
 
 
+def _is_quadrature(element: Any) -> bool:
+    return bool(element.is_quadrature) or any(map(_is_quadrature, element.sub_elements))
+
+
 def _moved_to(mesh: Any, expression: Any, name: str) -> Any:
     """Check the leaves of `expression`, and move those that were made for an earlier mesh."""
     moves = {}
@@ -80,6 +84,11 @@ def _moved_to(mesh: Any, expression: Any, name: str) -> Any:
                 raise DualFemError(
                     f"The value of {name} holds a Function of another mesh, and refinement cannot carry one "
                     "along. Give the value as a function of x, or interpolate it on this mesh."
+                )
+            if _is_quadrature(leaf.ufl_element()):
+                raise DualFemError(
+                    f"The value of {name} holds a quadrature Function, which has no values between its points. "
+                    "Project it on a DG space first."
                 )
         elif isinstance(leaf, ufl.classes.ScalarValue):
             numbers = leaf.value()

@@ -7,11 +7,18 @@ import numpy as np
 from dualfem.backend import compat
 
 
+def unmixed_parts(field: Any) -> list[Any]:
+    """The Functions that make up a mixed one, in the order of its components. Any other is its own only part."""
+    if not field.ufl_element().is_mixed:
+        return [field]
+    return [part for k in range(field.function_space.num_sub_spaces) for part in unmixed_parts(field.sub(k))]
+
+
 def field_degree(field: Any) -> int | None:
     """The degree of a Function in each cell, or None if it is no polynomial in x there."""
     space = field.function_space
     element = space.ufl_element()
-    if element.is_quadrature or element.polyset_type.name != "standard":
+    if element.polyset_type.name != "standard":
         return None
     degree = int(element.embedded_superdegree)
     return degree if degree == 0 or space.ufl_domain().is_piecewise_linear_simplex_domain() else None
@@ -28,17 +35,19 @@ def field_values(field: Any, points: np.ndarray, cells: np.ndarray) -> np.ndarra
         x[:, :dim] = points.reshape(-1, dim)
         return field.eval(x, np.repeat(cells, count).astype(np.int32)).reshape(items, count, width)
     nodal = field.x.array.reshape(-1, width)[space.dofmap.list[cells]]
+    element = space.element.basix_element
     if degree == 0:
-        return np.broadcast_to(nodal, (items, count, width))
+        # The one basis function is not 1 in every variant.
+        return np.broadcast_to(nodal * element.tabulate(0, np.zeros((1, dim))).item(), (items, count, width))
     corners = space.mesh.geometry.x[compat.geometry_dofmap(space.mesh)[cells], :dim]
     local = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    table = space.element.basix_element.tabulate(0, local.reshape(-1, dim))
+    table = element.tabulate(0, local.reshape(-1, dim))
     return table.reshape(items, count, -1) @ nodal
 
 
 def _is_nodal(space: Any, width: int) -> bool:
     """Whether each component is a plain combination of one scalar basis, with the components side by side."""
     element = space.ufl_element()
-    if element.is_mixed or element.is_symmetric or len(space.component()) or space.dofmap.bs != width:
+    if element.is_symmetric or len(space.component()) or space.dofmap.bs != width:
         return False
     return element.family_name == "P" and not space.element.needs_dof_transformations

@@ -4,6 +4,7 @@ UFL's own degree estimate is a guess for quotients, conditionals and functions. 
 whether a load really is a polynomial.
 """
 
+import math
 import operator
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -16,7 +17,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 
 from dualfem.backend.errors import DualFemError
-from dualfem.sampling.fields import field_degree, field_values
+from dualfem.sampling.fields import field_degree, field_values, unmixed_parts
 
 #: The operations, by the name of their UFL class.
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -47,6 +48,7 @@ class Formula:
         self.steps: list[tuple[Any, ...]] = []
         self.degrees: list[int | None] = []
         self.fields: list[Any] = []
+        self._parts: dict[int, list[Any]] = {}
         self._numbers: dict[tuple[Any, ...], int] = {}
         self._seen: dict[tuple[Any, ...], int] = {}
         if not isinstance(expression, classes.Terminal):
@@ -81,7 +83,7 @@ class Formula:
         with np.errstate(all="ignore"):
             for step, (kind, *arguments) in enumerate(self.steps):
                 if kind == "number":
-                    value = np.float64(arguments[0])
+                    value: Any = np.float64(arguments[0])
                 elif kind == "x":
                     value = points[..., arguments[0]]
                 elif kind == "field":
@@ -160,11 +162,19 @@ class Formula:
         if isinstance(node, ufl.Constant):
             return "number", float(np.asarray(node.value)[part])
         if isinstance(node, ufl.Coefficient):
-            if not any(node is field for field in self.fields):
-                self.fields.append(node)
-            number = next(k for k, field in enumerate(self.fields) if field is node)
-            return "field", number, int(np.ravel_multi_index(part, node.ufl_shape)) if part else 0
+            return self._field_leaf(node, int(np.ravel_multi_index(part, node.ufl_shape)) if part else 0)
         return "number", float(node.evaluate(None, None, part, None))
+
+    def _field_leaf(self, function: Any, component: int) -> tuple[str, int, int]:
+        if function.count() not in self._parts:
+            self._parts[function.count()] = unmixed_parts(function)
+        for field in self._parts[function.count()]:
+            if component < math.prod(field.ufl_shape):
+                break
+            component -= math.prod(field.ufl_shape)
+        if not any(field is known for known in self.fields):
+            self.fields.append(field)
+        return "field", next(k for k, known in enumerate(self.fields) if known is field), component
 
     def _step(self, kind: str, *arguments: Any) -> int:
         if kind in OPERATIONS:
@@ -174,6 +184,10 @@ class Formula:
                     return self._step("number", float(OPERATIONS[kind](*np.array(known))))
             if kind == "Conditional" and known[0] is not None:
                 return int(arguments[1 if known[0] else 2])
+            if kind in ("AndCondition", "OrCondition") and known != [None, None]:
+                settled = int(known[0] is None)
+                decides = bool(known[settled]) == (kind == "OrCondition")
+                return int(arguments[settled if decides else 1 - settled])
             if kind == "Product" and 0.0 in known:
                 return self._step("number", 0.0)
         step = (kind, *arguments)

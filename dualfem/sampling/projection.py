@@ -82,6 +82,10 @@ class _Certifier:
         self.now = self.before = _Tally(*np.zeros((6, self.count)))
 
     def run(self) -> Projection:
+        # A value that is undefined over a whole area is refused before every simplex uses up its cuts on it.
+        weights = np.sqrt([[2, 3, 5]])[:, : self.dim] / 7
+        probes = self.corners[:, :1] + weights @ (self.corners[:, 1:] - self.corners[:, :1])
+        require_finite(self.formula, probes, self.formula(probes, self.cells, self.normals))
         pieces = Subdivision.whole(self.count, self.dim)
         while len(pieces):
             self.before = self.now
