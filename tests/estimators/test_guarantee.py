@@ -245,6 +245,14 @@ def test_pieces_that_touch_at_a_vertex_carry_no_force_through_it(method):
 
 
 @pytest.mark.mpi
+def test_round_off_does_not_gather_in_one_cell_of_a_free_solid():
+    problem = bar(box(3, 8), supports=[], loads=[df.Pressure(["x0", "x1", "y0", "y1"], -1)])
+    result = df.certify(problem, function(problem, values=lambda x: x * [[1], [1], [0]]))
+    assert result.guaranteed and 1 in result.strain_energy
+    assert df.check_equilibrium(result).largest < 1e-12
+
+
+@pytest.mark.mpi
 @pytest.mark.slow
 @pytest.mark.parametrize("ghost", ["none", "shared_facet"])
 def test_a_users_own_solve_with_penalty_supports_and_stale_ghosts(ghost):

@@ -4,6 +4,9 @@ Each cell takes its share of the residual on its faces, and passes the resultant
 tree of its rank's fragment. Before that, springs between the fragments, and from them to the supports, bring each
 fragment into balance. The stress is far from the smallest one, so this suits small leftovers: round-off, and the
 residual of an iterative solve.
+
+Nothing can carry a resultant that works on a free rigid motion. That is the round-off of all cells added up, so it
+is left spread over their faces, where it is as small as it arose, and not gathered in the root of a tree.
 """
 
 import numpy as np
@@ -30,26 +33,26 @@ class Carrier:
         self._lengths = np.linalg.norm(pieces.high - pieces.low, axis=1)
         self._plant_trees()
         self._attach_springs(restraints)
+        trial = np.sin(np.arange(1, 1 + self._coarse.shape[0]))
+        self._floats = np.abs(trial - self._coarse @ self._solve_coarse(trial)).max() > 1e-6
 
     def carry(self, residual: np.ndarray) -> np.ndarray:
         """Self-equilibrated modes (cells, modes) that balance a side `residual`. Collective."""
-        elements, pieces = self._elements, self._pieces
+        elements = self._elements
         domain, frames, reference = elements.domain, elements.frames, elements.reference
         comm, cells = domain.comm, domain._cells
         forces = (residual / np.maximum(cells.cells_anywhere, 1)[:, None, None]).take(frames.facets, axis=0)
         hats = polynomials.hat_coefficients(domain.dim - 1)
 
-        excess = np.zeros((len(self._centres), self._own.shape[2]))
-        elements.kernels.call(
-            "add_resultants", elements.count, frames.corners, hats, forces, pieces.fragment, self._centres, excess
-        )
-        excess[:, domain.dim :] /= self._lengths[:, None]
+        excess = self._resultants(forces)
         shifts = self._solve_coarse(summed(comm, excess).ravel()).reshape(excess.shape)
         stretch = (
             self._own @ shifts[self._fragments[0], :, None] - self._other @ shifts[self._fragments[1], :, None]
         )
         pulls = self._springs @ stretch.reshape(-1, domain.dim, domain.dim).transpose(0, 2, 1)
         forces[self._exits[0], self._exits[1], : domain.dim] -= pulls.transpose(0, 2, 1)
+        if self._floats:
+            forces[:, :, 0] -= self._spread(self._resultants(forces))
 
         tree = len(self._order), self._order, self._parent
         elements.kernels.call("pass_to_parents", *tree, frames.facets, frames.corners, hats, forces)
@@ -59,6 +62,29 @@ class Carrier:
         modes = np.zeros((elements.count, reference.modes))
         modes[:, reference.bubbles : reference.balanced] = moments.take(reference.chosen, axis=1)
         return modes
+
+    def _resultants(self, forces: np.ndarray) -> np.ndarray:
+        """The work (all fragments, motions) of this rank's `forces` (cells, faces, polynomials, dim)."""
+        elements, dim = self._elements, self._elements.domain.dim
+        excess = np.zeros((len(self._centres), self._own.shape[2]))
+        cells = elements.count, elements.frames.corners, polynomials.hat_coefficients(dim - 1), forces
+        elements.kernels.call("add_resultants", *cells, self._pieces.fragment, self._centres, excess)
+        excess[:, dim:] /= self._lengths[:, None]
+        return excess
+
+    def _spread(self, resultants: np.ndarray) -> np.ndarray:
+        """Forces (cells, faces, dim) with these `resultants`, from tractions that vary as a rigid motion does."""
+        frames, fragment, dim = self._elements.frames, self._pieces.fragment, self._elements.domain.dim
+        corners = (frames.corners - self._centres[fragment, None]) / self._lengths[fragment, None, None]
+        # A rigid motion at the middle x of a face is (1, x) times `table`.
+        middles = np.ones((len(corners), dim + 1, dim + 1))
+        middles[:, :, 1:] = (corners.sum(axis=1, keepdims=True) - corners) / dim
+        table = rigid_motions(polynomials.reference_corners(dim))
+        table[1:] -= table[0]
+        weighted = frames.areas[:, :, None] * middles
+        moments = sum_rows(fragment, weighted.transpose(0, 2, 1) @ middles, len(resultants))
+        amplitudes = np.linalg.pinv(np.einsum("fab,air,bis->frs", moments, table, table)) @ resultants[:, :, None]
+        return weighted @ np.einsum("air,fr->fai", table, amplitudes[:, :, 0])[fragment]
 
     def _positions(self, cells: np.ndarray, faces: np.ndarray, fragments: np.ndarray) -> np.ndarray:
         """The coefficients (faces, dim polynomials, dim) of position on some faces, in the fragments' frames."""
