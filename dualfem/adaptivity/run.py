@@ -59,7 +59,7 @@ class Step:
         return cls(**sizes, **numbers, guaranteed=bool(result.guaranteed), seconds=seconds)
 
     def __repr__(self) -> str:
-        if self.lower is None:
+        if self.lower is None or self.upper is None:
             kind = "bound" if self.guaranteed else "estimate"
             outcome = f"error {kind} {above(self.error, 4)} ({above(100 * self.relative_error)}%)"
         else:

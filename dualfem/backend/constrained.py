@@ -72,7 +72,8 @@ class ConstrainedSystem:
         self._remove_unknowns(matrix)
         if rigid_modes is not None and not is_direct(options):
             attach_rigid_modes(matrix, np.array([self.to_frames(mode).ravel() for mode in rigid_modes]))
-        self._solver = LinearSolver(matrix, options, name, prepare and (lambda pc: prepare(pc, self)))
+        set_up = None if prepare is None else lambda pc: prepare(pc, self)
+        self._solver = LinearSolver(matrix, options, name, set_up)
 
     @property
     def iterations(self) -> int:

@@ -16,7 +16,13 @@ from dualfem.backend.mpi import anywhere, global_indices, largest, local_size, s
 
 Options = Mapping[str, Any]
 
-DIRECT: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+DIRECT: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    # Percent of working space beyond MUMPS's estimate, which falls short on several ranks for a body in pieces.
+    "mat_mumps_icntl_14": 100,
+}
 
 #: Conjugate gradients with algebraic multigrid. The matrix must carry its rigid modes.
 MULTIGRID: Options = {

@@ -11,7 +11,6 @@ from dualfem.backend.mpi import anywhere, largest
 from dualfem.compatible.solve import require_elasticity
 from dualfem.compatible.traces import CellValues
 from dualfem.mesh.cells import Cells
-from dualfem.mesh.domain import require_unmoved
 from dualfem.model.elasticity import Elasticity
 
 
@@ -19,7 +18,6 @@ def accept_displacement(problem: Elasticity, given: Any) -> Any:
     """A checked copy of a Function, or of a solution's displacement, with its ghost values up to date."""
     require_elasticity(problem)
     function, domain = getattr(given, "displacement", given), problem.domain
-    require_unmoved(domain)
     if not isinstance(function, dolfinx.fem.Function):
         raise DualFemError(f"The displacement must be a dolfinx Function, not {type(given).__name__}.")
     space = function.function_space

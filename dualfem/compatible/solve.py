@@ -20,6 +20,7 @@ from dualfem.backend.linear import Options
 from dualfem.backend.mpi import anywhere
 from dualfem.compatible import forms
 from dualfem.compatible.supports import interpolate_in_cells, nodal_supports
+from dualfem.mesh.domain import require_unmoved
 from dualfem.model.elasticity import Elasticity
 from dualfem.sampling.rigid import Motions, continuous_motions, free_motions, require_balance
 
@@ -148,10 +149,11 @@ def solve_compatible(
 
 
 def require_elasticity(problem: Any) -> None:
-    """Refuse anything but an `Elasticity` problem."""
+    """Refuse anything but an `Elasticity` problem on the mesh that it was stated on. Collective."""
     if not isinstance(problem, Elasticity):
         hint = " Solve a plate with solve_multifield." if type(problem).__name__ == "KirchhoffPlate" else ""
         raise DualFemError(f"This needs an Elasticity problem, not {type(problem).__name__}.{hint}")
+    require_unmoved(problem.domain)
 
 
 def displacement_space(problem: Elasticity, degree: int, family: str = "lagrange") -> Any:

@@ -14,9 +14,11 @@ from dualfem.compatible import forms
 from dualfem.compatible.accept import accept_displacement
 from dualfem.compatible.solve import CompatibleSolution, CompatibleSystem, require_elasticity
 from dualfem.equilibrium.solution import EquilibriumSolution
-from dualfem.estimators.energy import Interval, energy_interval
+from dualfem.estimators.energy import Interval, energy_interval, relative_bound
 from dualfem.estimators.hypotheses import curvature_caveats
-from dualfem.estimators.protocol import Estimate, ratio, summary
+from dualfem.estimators.mending import mended
+from dualfem.estimators.pair import DualPair
+from dualfem.estimators.protocol import Estimate, summary
 from dualfem.estimators.routes import METHODS, dual_pairs
 from dualfem.mesh.curved import has_curved_cells, straightened
 from dualfem.model.elasticity import Elasticity
@@ -37,6 +39,24 @@ class Analysis(Estimate):
     oscillation: float
     method: str
     _relative: float
+
+    @classmethod
+    def _of_pair(cls, solution: Any, pair: DualPair, moved: float = 0.0, **more: Any) -> Any:
+        """The bound from `pair`, widened to cover a displacement at the distance `moved`. Collective."""
+        domain, squares = pair.problem.domain, (pair.gap + pair.oscillation) ** 2
+        bound = math.sqrt(total(domain.comm, squares))
+        energy = energy_interval(pair, bound)
+        return cls.from_squares(
+            solution,
+            squares * (1 + moved / bound) ** 2 if bound else squares + moved**2 / domain.num_cells,
+            pair.caveats,
+            equilibrium=pair.equilibrium,
+            strain_energy=energy,
+            oscillation=math.sqrt(total(domain.comm, pair.oscillation**2)),
+            method=pair.method,
+            _relative=relative_bound(pair, bound + moved, energy),
+            **more,
+        )
 
     @property
     def compatible(self) -> CompatibleSolution:
@@ -118,6 +138,7 @@ def certify(
     """Bound the error of `uh`, a continuous displacement Function on the problem's mesh. Collective.
 
     The bound is true however `uh` was computed, if it meets the supports. If it does not, `caveats` says so.
+    A gap as small as an iterative solve leaves is closed in a copy, and the bound covers both displacements.
 
     Args:
         stress_degree: of the equilibrated stress. The default is the degree of `uh`.
@@ -142,20 +163,6 @@ class DualBound:
             whole_number("stress_degree", self.stress_degree)
 
     def estimate(self, problem: Elasticity, solution: Any) -> Analysis:
-        displacement = accept_displacement(problem, solution)
+        displacement, moved = mended(problem, accept_displacement(problem, solution))
         (pair,) = dual_pairs([problem], [displacement], self.stress_degree, self.method, self.petsc_options)
-        comm, squares = problem.domain.comm, (pair.gap + pair.oscillation) ** 2
-        bound = math.sqrt(total(comm, squares))
-        energy = energy_interval(pair, bound)
-        # A body that moves or expands freely has no stress, and a bound made of round-off.
-        unstressed = energy.lower == 0 and bound <= 100 * pair.round_off
-        return Analysis.from_squares(
-            pair.compatible,
-            squares,
-            pair.caveats,
-            equilibrium=pair.equilibrium,
-            strain_energy=energy,
-            oscillation=math.sqrt(total(comm, pair.oscillation**2)),
-            method=pair.method,
-            _relative=0.0 if unstressed else ratio(bound, math.sqrt(2 * energy.lower)),
-        )
+        return Analysis._of_pair(pair.compatible, pair, moved)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dualfem.backend.mpi import largest, total
+from dualfem.backend.rounding import bracketed
 from dualfem.equilibrium import data
 from dualfem.estimators.pair import DualPair
 from dualfem.estimators.protocol import ratio
@@ -29,7 +30,7 @@ class Interval:
         return iter((self.lower, self.upper))
 
     def __repr__(self) -> str:
-        return f"[{self.lower:.10g}, {self.upper:.10g}]"
+        return bracketed(self.lower, self.upper)
 
 
 def energy_interval(pair: DualPair, bound: float) -> Interval:

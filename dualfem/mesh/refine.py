@@ -15,7 +15,7 @@ from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere, collective, global_indices, local_size, shared_sum
 from dualfem.mesh.build import moved_cell_values
 from dualfem.mesh.convert import halves
-from dualfem.mesh.domain import Domain
+from dualfem.mesh.domain import Domain, require_unmoved
 from dualfem.mesh.subdivide import Children, skewed_length, subdivide
 
 _FOUR_TRIANGLES = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]])
@@ -76,6 +76,7 @@ def refine_levels(domain: Domain, levels: Any) -> Domain:
 def _check_domain(domain: Any) -> None:
     if not isinstance(domain, Domain):
         raise DualFemError(f"Only a Domain can be refined, not {type(domain).__name__}. Pass problem.domain.")
+    require_unmoved(domain)
 
 
 def _bisections(domain: Domain, marked: np.ndarray) -> Children:

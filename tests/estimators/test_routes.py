@@ -78,9 +78,27 @@ def test_what_an_iterative_equilibrium_solve_leaves_is_equilibrated(dim, support
 def test_a_displacement_that_breaks_a_support_is_flagged():
     problem = cantilever(2, 4).replace(supports=[df.Fixed("x0"), df.Sliding("y0")])
     uh = df.solve_compatible(problem).displacement
-    uh.x.array[1::2] += 1e-9 * uh.function_space.tabulate_dof_coordinates()[:, 0]
+    uh.x.array[1::2] += 1e-6 * uh.function_space.tabulate_dof_coordinates()[:, 0]
     (caveat,) = df.certify(problem, uh).caveats
     assert "breaks the support Sliding('y0') by up to" in caveat
+
+
+@pytest.mark.mpi
+def test_the_gap_that_an_iterative_solve_leaves_at_the_supports_is_in_the_bound():
+    # The exact stress is uniform, so the gap is the only error.
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
+    problem = cantilever(2, 4, seed=1, transform=turn).replace(
+        supports=[df.Sliding("x0"), df.Sliding("y0")], loads=[df.Pressure("y1", 1)], thickness=3
+    )
+    exact = df.solve_compatible(problem).displacement
+    uh = exact.copy()
+    x = uh.function_space.tabulate_dof_coordinates()[:, :2]
+    uh.x.array[:] += 1e-8 * (np.sin(1e3 * x @ [[1, 2], [3, 5]]) * (np.abs(x @ turn[:, :1]) < 1e-12)).ravel()
+    error = np.sqrt(3 * integrate(ufl.inner(problem.stress(uh - exact), ufl.grad(uh - exact)) * ufl.dx))
+    for method in METHODS:
+        result = df.certify(problem, uh, method=method)
+        assert result.guaranteed and error <= result.error_bound < 2 * error
+        assert 1.5 in result.strain_energy
 
 
 @pytest.mark.parametrize("method", METHODS)
