@@ -105,12 +105,11 @@ def dislocated(problem: Elasticity, facets: np.ndarray, normal: Any, motion: Rig
 
 def _with_value(domain: Domain, supports: list[Term], entities: np.ndarray, value: Any) -> list[Term]:
     """The `supports`, split so that they prescribe `value` on the local `entities`. Collective."""
-    normal, terms = ufl.FacetNormal(domain.mesh), []
+    terms = []
     for term in supports:
         inside = np.isin(term.entities, entities)
         if anywhere(domain.comm, inside):
-            held = ufl.dot(value, normal) * normal if term.axes is None else value
-            terms.append(replace(term, entities=term.entities[inside], value=held))
+            terms.append(replace(term, entities=term.entities[inside], value=value))
         if anywhere(domain.comm, ~inside):
             terms.append(replace(term, entities=term.entities[~inside]))
     return terms

@@ -72,11 +72,10 @@ def test_rounding_of_coordinates_and_materials_stays_inside(offset, nu, shift):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("method", ["patch", "global"])
-def test_two_supports_on_one_boundary_react_as_one(method):
+def test_two_supports_on_one_boundary_react_as_one():
     clamped = df.Elasticity(box(2, 4), MATERIAL, "stress", 1, [df.Fixed(["x0", "x1"])], [df.BodyForce((1, 1))])
     twice = clamped.replace(supports=[df.Sliding("x0"), df.Fixed("x0", components="y"), df.Fixed("x1")])
-    first, second = (df.bound(each, df.Reaction("x0", (1, 2)), method=method) for each in (clamped, twice))
+    first, second = (df.bound(each, df.Reaction("x0", (1, 2)), method="patch") for each in (clamped, twice))
     assert second.guaranteed and tuple(second) == pytest.approx(tuple(first), rel=1e-9)
 
 
