@@ -101,7 +101,6 @@ def test_a_goal_on_quadrilaterals():
     assert result.lower <= 2 * SQUARE_CANTILEVER_ENERGY <= result.upper < 1.02 * result.lower
 
 
-@mpi
 def test_adapt_takes_quadrilaterals_with_and_without_a_goal():
     problem = bent(quadrilaterals(2, 0.2))
     run = df.adapt(problem, 0.1, verbose=False)

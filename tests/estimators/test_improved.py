@@ -82,10 +82,14 @@ def test_each_estimator_drives_adapt(estimator):
     assert lowest < run.final.error / true_error(run.final) < highest
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     "estimator",
-    [df.DisplacementRecovery(), df.Improved(df.CompatibilityDefaults()), df.SmoothedStress(), df.SmoothedStrain()],
+    [
+        pytest.param(df.DisplacementRecovery(), marks=pytest.mark.mpi),
+        df.Improved(df.CompatibilityDefaults()),
+        df.SmoothedStress(),
+        df.SmoothedStrain(),
+    ],
     ids=lambda estimator: type(estimator).__name__,
 )
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])

@@ -56,6 +56,12 @@ class Batches:
                     f"{type(forms).__name__}.{name} must return a UFL form that is linear in both its arguments, "
                     "integrated with parts.dx or parts.ds."
                 )
+            if not parts.supports(form):
+                raise DualFemError(
+                    f"{type(forms).__name__}.{name} uses a field or a measure that parts does not have. "
+                    "Build it from numbers, Constants, parts.x, parts.normal, parts.dx and parts.ds, and use "
+                    "parts.on only with parts.ds."
+                )
             return parts.compile(form, comm)
 
         stress, inner, side = parts.stress_space, parts.displacement_space, parts.side_space
@@ -74,6 +80,9 @@ class Batches:
         self._parts.load(batch)
         shape = self._layout.sides[batch].shape[:2]
         matrices: list[Any] = [form and form(shape[0] * shape[1]) for form in self._forms]
+        for square in (each for each in (matrices[0], *matrices[3:]) if each is not None):
+            if (np.abs(square - square.mT).max(axis=(1, 2)) > 1e-10 * np.abs(square).max(axis=(1, 2))).any():
+                raise DualFemError("The forms flexibility, side_stiffness and cell_stiffness must be symmetric.")
         matrices = [each if each is None else each.reshape(*shape, *each.shape[1:]) for each in matrices]
         if matrices[2] is None:
             matrices[2] = np.zeros((*shape, 0, self.num_stresses))

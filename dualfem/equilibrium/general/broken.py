@@ -107,6 +107,23 @@ class BrokenMesh:
             nodes = marker.function_space.dofmap.list[self._sides[:count], 0]
             marker.x.array[nodes] = shares[batch].reshape(count, dim + 1)
 
+    def supports(self, form: Any) -> bool:
+        """Whether all that varies in `form` lives here. Another mesh's x would compile, and be wrong."""
+        own = self.mesh.ufl_domain()
+        for integral in form.integrals():
+            meshes = {"cell": [own], "exterior_facet": [own, self._skeleton.ufl_domain()]}
+            allowed = meshes.get(integral.integral_type(), [])
+            fields = [
+                each
+                for each in ufl.corealg.traversal.traverse_unique_terminals(integral.integrand())
+                if isinstance(each, ufl.Coefficient | ufl.Argument | ufl.classes.GeometricQuantity)
+            ]
+            if integral.ufl_domain() != own or any(
+                ufl.domain.extract_unique_domain(f) not in allowed for f in fields
+            ):
+                return False
+        return True
+
     def compile(self, form: Any, comm: MPI.Comm) -> "LocalMatrices":
         """Compile a bilinear form of the broken spaces. Collective on `comm`."""
         compiled = dolfinx.fem.form(

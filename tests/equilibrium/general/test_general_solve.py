@@ -184,6 +184,23 @@ def test_bad_options_are_refused(options, message):
         df.solve_equilibrium(problem, **{"degree": 2, **options})
 
 
+def test_forms_that_would_give_a_wrong_stress_are_refused():
+    problem = bent(quadrilaterals(2))
+
+    class Bedded(df.HybridForms):
+        def cell_stiffness(self, displacement, test, parts):
+            return ufl.dot(self.modulus(parts) * displacement, test) * parts.dx
+
+    forms = Bedded()
+    for forms.modulus, message in [
+        (lambda parts: ufl.SpatialCoordinate(problem.domain.mesh)[0], "Bedded.cell_stiffness uses a field"),
+        (lambda parts: parts.on("x1"), "only with parts.ds"),
+        (lambda parts: ufl.as_matrix([[1, 1], [0, 1]]), "must be symmetric"),
+    ]:
+        with pytest.raises(df.DualFemError, match=message):
+            df.solve_equilibrium(problem, 2, forms=forms)
+
+
 def test_degree_0_refuses_a_body_force():
     problem = cantilever(2, 1).replace(loads=[df.BodyForce((1, 0))])
     with pytest.raises(df.DualFemError, match="cannot balance a body force"):
