@@ -25,7 +25,8 @@ parser.add_argument("--quick", action="store_const", const=2_000, dest="unknowns
 options = parser.parse_args()
 
 box = dolfinx.mesh.create_box(MPI.COMM_WORLD, [(0, 0, 0), (2, 1, 2)], (4, 2, 4))
-kept = dolfinx.mesh.locate_entities(box, 3, lambda x: (x[0] < 1.001) | (x[2] > 0.999))
+middles = dolfinx.mesh.compute_midpoints(box, 3, np.arange(box.topology.index_map(3).size_local, dtype=np.int32))
+kept = np.flatnonzero((middles[:, 0] < 1) | (middles[:, 2] > 1)).astype(np.int32)
 mesh = dolfinx.mesh.create_submesh(box, 3, kept)[0]
 problem = df.Elasticity(
     df.Domain(mesh, {"foot": lambda x: np.isclose(x[2], 0), "tip": lambda x: np.isclose(x[0], 2)}),

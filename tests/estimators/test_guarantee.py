@@ -46,7 +46,7 @@ def check_at_rest(problem, energy):
     return result
 
 
-def relative(problem, uh):
+def df.certify(problem, uh).relative_error_bound:
     (pair,) = dual_pairs([problem], [uh])
     bound = math.sqrt(problem.domain.comm.allreduce(np.sum((pair.gap + pair.oscillation) ** 2)))
     return relative_bound(pair, bound, energy_interval(pair, bound))
@@ -179,9 +179,9 @@ def test_the_drift_of_a_singular_solve_does_not_pass_for_a_body_without_stress()
     heated = bar(supports=[df.Sliding(["x0", "x1"])], loads=[df.InitialStrain([[1, 0], [0, 0]])])
     for problem in (pulled, heated):
         uh = function(problem, values=lambda x: np.stack([0 * x[0], 1e14 + x[1]]))
-        assert relative(problem, uh) >= 1
+        assert df.certify(problem, uh).relative_error_bound >= 1
     for problem in (heated.replace(supports=[]), bar(supports=[df.Fixed("x0", (1, 2))])):
-        assert relative(problem, df.solve_compatible(problem).displacement) == 0
+        assert df.certify(problem, df.solve_compatible(problem).displacement).relative_error_bound == 0
 
 
 @pytest.mark.parametrize("method", METHODS)
