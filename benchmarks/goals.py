@@ -37,7 +37,10 @@ def block(dim, n):
 
 def sharing(quick):
     show("dim  cells   route   one goal, s   each further goal / one goal")
-    for dim, n in ((2, 8), (3, 4)) if quick else ((2, 128), (3, 8)):
+    both = ("patch", "global")
+    # The last mesh is large enough for the displacement to be solved by multigrid.
+    meshes = [(2, 8, both), (3, 4, both)] if quick else [(2, 128, both), (3, 8, both), (3, 12, ["patch"])]
+    for dim, n, methods in meshes:
         along, across = np.eye(dim)[:2]
         goals = [
             df.MeanDisplacement("top", across),
@@ -46,7 +49,7 @@ def sharing(quick):
             df.MeanStress("corner", (0, 1)),
             df.MeanDisplacement("middle", along),
         ]
-        for method in ("patch", "global"):
+        for method in methods:
             df.bound(block(dim, 4), goals, method=method)
             least = []
             for chosen in (goals[:1], goals):

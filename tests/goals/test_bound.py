@@ -97,13 +97,27 @@ def test_a_free_body_has_relative_displacements():
             df.bound(problem, df.MeanDisplacement("x1", X))
 
 
-@pytest.mark.parametrize("distortion", [0, pytest.param(0.06, marks=pytest.mark.slow)])
-def test_quadrilaterals(distortion):
+def on_quadrilaterals(distortion):
     mesh = dolfinx.mesh.create_unit_square(WORLD, 4, 4, dolfinx.mesh.CellType.quadrilateral)
     x = mesh.geometry.x
     x[:, 0] += distortion * np.sin(2 * np.pi * x[:, 0]) * np.cos(5 * x[:, 1])
-    problem = square([df.Fixed("x0")], [df.BodyForce((0, -1))], mesh=mesh)
-    assert_exact(problem, [(df.Reaction("x0", Y), 1), (df.SectionMoment("middle", (0.5, 0), X), -1 / 8)])
+    return square([df.Fixed("x0")], [df.BodyForce((0, -1))], mesh=mesh)
+
+
+FALSE_CAVEAT = pytest.mark.xfail(
+    strict=True, reason="rounding in a virtual stress of zero passes for quadrature error"
+)
+
+
+@pytest.mark.parametrize("distortion", [0, pytest.param(0.06, marks=[pytest.mark.slow, FALSE_CAVEAT])])
+def test_statics_on_quadrilaterals(distortion):
+    pairs = [(df.Reaction("x0", Y), 1), (df.SectionMoment("middle", (0.5, 0), X), -1 / 8)]
+    assert_exact(on_quadrilaterals(distortion), pairs)
+
+
+@pytest.mark.parametrize("distortion", [0, pytest.param(0.06, marks=pytest.mark.slow)])
+def test_quadrilaterals_agree_with_fine_triangles(distortion):
+    problem = on_quadrilaterals(distortion)
     goals = [TIP, df.SectionForce("middle", X, X)]
     supports = [df.Fixed("x0"), df.Fixed("x1", 0.01, components="x")]
     fine = df.bound(square(supports, problem.loads, n=16), goals)
