@@ -101,7 +101,6 @@ def test_the_constraints_beat_the_classical_form():
     assert worst[1] < worst[0] / 2
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("field", ["continuous", "averaged", "nodal"])
 def test_the_eigenvalue_bound_holds_and_says_why_it_is_not_guaranteed(field):
     result = estimated(bar(), field=field, bound="eigenvalue")
@@ -231,7 +230,6 @@ def test_the_comparison_demo_runs_every_estimator():
     assert [name for name in names if f"df.{name}(" not in text] == []
 
 
-@pytest.mark.slow
 def test_example_2_adapted():
     recording = Recording(examples.notch_stress)
     run = df.adapt(examples.notch(1), 1e-3, estimator=recording, max_dofs=15_000, verbose=False)
@@ -241,8 +239,10 @@ def test_example_2_adapted():
     assert 0.98 < min(late) <= max(late) < 1.03
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("cell", "counts"), [("triangle", (10, 19, 38)), ("quadrilateral", (14, 28))])
+@pytest.mark.parametrize(
+    ("cell", "counts"),
+    [("triangle", (10, 19, 38)), pytest.param("quadrilateral", (14, 28), marks=pytest.mark.slow)],
+)
 def test_example_3(cell, counts):
     """Nine-node quadrilaterals, which the paper does not use, reach its range later."""
     results = [estimated(examples.ring(n, cell)) for n in counts]
@@ -253,7 +253,6 @@ def test_example_3(cell, counts):
         assert any("curved" in caveat for caveat in bound.caveats)
 
 
-@pytest.mark.slow
 def test_nafems_le1():
     run = df.adapt(examples.elliptic_membrane(), 2e-3, estimator=df.PatchRecovery(), verbose=False)
     cells = np.flatnonzero(np.isclose(run.final.problem.domain._cells.corners, [2, 0]).all(axis=2).any(axis=1))

@@ -23,7 +23,6 @@ def test_replace_changes_only_what_it_is_given(plate):
     assert plate.loads == ()
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     "changes, message",
     [

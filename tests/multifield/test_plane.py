@@ -54,7 +54,6 @@ def test_the_null_space_is_the_rigid_motions_and_the_stiffness_has_two_parts(ord
     assert np.linalg.matrix_rank(basic, tol=1e-10) == (order + 1) * (order + 2) - 3 < 2 * nodes - 3
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("gamma", [0, 0.3, 0.8])
 def test_patch_test(order, gamma):

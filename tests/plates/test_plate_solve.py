@@ -32,7 +32,6 @@ def product(moments, other, nu=0.3):
     return (ufl.inner(moments, other) - nu / (1 + nu) * ufl.tr(moments) * ufl.tr(other)) / (1 - nu)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("gamma", [0, 0.3, 0.8])
 def test_patch_test_under_constant_moments(order, gamma):
@@ -51,7 +50,6 @@ def test_patch_test_under_constant_moments(order, gamma):
     assert solution.relative_error < 1e-9
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("gamma", [0.1, 0.8])
 def test_every_polynomial_of_the_order_is_exact(order, gamma):
@@ -154,7 +152,6 @@ def test_a_named_point_and_its_coordinates_take_the_same_load():
     assert named.strain_energy == pytest.approx(placed.strain_energy, rel=1e-11)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("ghost", ["none", "shared_facet"])
 @pytest.mark.parametrize(
     "supports, loads, material, x, deflection",
