@@ -58,7 +58,7 @@ OF_EQUILIBRIUM = {
 GROUPS = {
     "Of a displacement": (None, OF_DISPLACEMENT),
     "Of a stress": (lambda problem: df.solve_equilibrium(problem, 1), OF_EQUILIBRIUM),
-    "Of both": (df.solve_multifield, {"Multifield": df.Multifield()}),
+    "Of a multifield solve": (df.solve_multifield, {"Multifield": df.Multifield()}),
 }
 # The cell, the cells along a side, Poisson's ratio if the body is clamped all round, and U.
 PROBLEMS = {
