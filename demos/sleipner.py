@@ -28,9 +28,9 @@ parser.add_argument("--quick", action="store_true", help="degree 2 only, to a ha
 options = parser.parse_args()
 degrees, tolerance = ([2], 0.3) if options.quick else (options.degrees, options.tolerance)
 
-runs = {}
+runs, settings = {}, {"max_dofs": options.max_dofs, "petsc_options": {"pc_type": "cholesky"}, "verbose": False}
 for degree in degrees:
-    run = df.adapt(sleipner(), tolerance, degree, goal=SHEAR, max_dofs=options.max_dofs, verbose=False)
+    run = df.adapt(sleipner(), tolerance, degree, goal=SHEAR, **settings)
     runs[f"p = {degree}"] = run
     cells, widths = np.array([(step.num_cells, step.error) for step in run.steps[len(run.steps) // 2 :]]).T
     rate = f", falling like cells^{np.polyfit(np.log(cells), np.log(widths), 1)[0]:.1f}" if len(cells) > 1 else ""
