@@ -37,11 +37,11 @@ def bent(domain, material=None):
     return df.Elasticity(domain, material, "stress", None, [df.Fixed("x0")], [df.Traction("y1", (0, -1))])
 
 
-def manufactured(domain, material, displacement, strain=None, held=True):
-    """The problem whose solution is `displacement(x)`, which vanishes on x = 0 if `held`, and its UFL stress."""
-    plane, thickness = ("strain", 0.5) if domain.dim == 2 else (None, None)
+def manufactured(domain, material, displacement, strain=None, plane="strain"):
+    """The problem whose solution is `displacement(x)`, which vanishes on x = 0, and its UFL stress."""
+    plane, thickness = (plane, 0.5) if domain.dim == 2 else (None, None)
     loads = [] if strain is None else [df.InitialStrain(strain)]
-    problem = df.Elasticity(domain, material, plane, thickness, [df.Fixed("x0")] * held, loads)
+    problem = df.Elasticity(domain, material, plane, thickness, [df.Fixed("x0")], loads)
     stress = problem.stress(ufl.as_vector(displacement(ufl.SpatialCoordinate(domain.mesh))))
     loads += [df.BodyForce(-ufl.div(stress)), df.Traction("all", stress * ufl.FacetNormal(domain.mesh))]
     return problem.replace(loads=loads), stress

@@ -41,13 +41,14 @@ def test_the_bound_on_distorted_quadrilaterals_is_the_norm_of_the_gap(family, de
     [
         pytest.param(lambda: quadrilaterals(4, 0.25), GRADED, 2, 3, 1.2, marks=mpi),
         pytest.param(lambda: quadrilaterals(4, 0.25), GRADED, 2, 1, 12),
-        pytest.param(lambda: quadrilaterals(4, 0.25), df.Isotropic(1, 0.4999), 2, 3, 1.5, marks=slow),
-        pytest.param(lambda: box(2, 4, seed=1), FIBRES, 2, 3, 1.2, marks=slow),
-        pytest.param(lambda: box(3, 2, seed=1), GRADED, 1, 2, 1.5, marks=slow),
+        pytest.param(lambda: quadrilaterals(4, 0.25), df.Isotropic(1, 0.4999), 2, 4, 1.5, marks=slow),
+        pytest.param(lambda: box(2, 4, seed=1), FIBRES, 2, 5, 1.2, marks=slow),
+        pytest.param(lambda: box(3, 2, seed=1), GRADED, 1, 3, 1.5, marks=slow),
     ],
 )
 def test_bounds_hold_for_loads_beyond_the_space(domain, material, degree, stress_degree, loosest):
-    problem, exact = manufactured(domain(), material, wavy, strain=lambda x: ufl.cos(x[1]))
+    plane = "stress" if material is FIBRES else "strain"
+    problem, exact = manufactured(domain(), material, wavy, lambda x: ufl.cos(x[1]), plane)
     result = df.analyse(problem, degree, stress_degree)
     error = energy_norm(problem, exact - result.compatible.stress, 14)
     assert result.guaranteed and result.oscillation > 0
