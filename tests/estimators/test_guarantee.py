@@ -15,8 +15,6 @@ from cases import SQUARE_CANTILEVER_ENERGY, box, box_arrays, cantilever, make_me
 
 import dualfem as df
 from dualfem.backend.compat import integrate
-from dualfem.estimators.energy import energy_interval, relative_bound
-from dualfem.estimators.routes import dual_pairs
 
 METHODS = ["global", "patch"]
 VARIANTS = basix.LagrangeVariant
@@ -44,12 +42,6 @@ def check_at_rest(problem, energy):
     assert result.guaranteed and energy in result.strain_energy
     assert math.sqrt(2 * energy) <= result.error_bound
     return result
-
-
-def df.certify(problem, uh).relative_error_bound:
-    (pair,) = dual_pairs([problem], [uh])
-    bound = math.sqrt(problem.domain.comm.allreduce(np.sum((pair.gap + pair.oscillation) ** 2)))
-    return relative_bound(pair, bound, energy_interval(pair, bound))
 
 
 @pytest.mark.mpi
