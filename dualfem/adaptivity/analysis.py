@@ -13,11 +13,11 @@ from dualfem.estimators.dual import DualBound, solve_and_bound
 from dualfem.estimators.estimate import (
     checked_estimator,
     default_estimator,
-    require_problem,
     run_estimator,
 )
 from dualfem.goals.bound import bound
 from dualfem.model.elasticity import Elasticity
+from dualfem.model.problem import require_problem
 
 
 class StepAnalysis:
@@ -90,9 +90,11 @@ class StepAnalysis:
         return (Step.of_estimate if self._goal is None else Step.of_goal)(result, seconds)
 
     def at_round_off(self, result: Any) -> bool:
-        """Whether the error of `result` in the energy norm is no more than rounding errors. Collective."""
+        """Whether the error of `result` is no more than rounding errors. Collective."""
+        if self._goal is not None:
+            return bool(result.half_width <= 2 * result.round_off)
         solution = result.solution
-        return self._goal is None and isinstance(solution, CompatibleSolution) and result.error <= noise(solution)
+        return isinstance(solution, CompatibleSolution) and result.error <= noise(solution)
 
     def count_dofs(self, problem: Any) -> int | None:
         """The unknowns of `problem`, if they are known before the solve. Collective."""

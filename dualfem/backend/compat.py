@@ -1,5 +1,6 @@
 """The DOLFINx calls whose spelling differs between versions."""
 
+import weakref
 from typing import Any
 
 import basix
@@ -81,3 +82,16 @@ def cells_near(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     tree = dolfinx.geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
     found = dolfinx.geometry.compute_collisions_points(tree, x)
     return np.repeat(np.arange(len(points)), np.diff(found.offsets)), np.array(found.array)
+
+
+_retired: list[Any] = []
+
+
+def free_later(owner: Any, mesh: Any) -> None:
+    """Keep `mesh` beyond the end of its `owner`, until the next call, which frees the meshes of earlier owners.
+
+    An owner often ends while an exception unwinds the stack. If a communicator is freed at that moment, mpi4py 4.1
+    never releases a lock, and its next collective call hangs.
+    """
+    _retired.clear()
+    weakref.finalize(owner, _retired.append, mesh).atexit = False

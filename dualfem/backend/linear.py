@@ -78,7 +78,9 @@ def create_block_matrix(index_map: Any, block: int, cell_nodes: np.ndarray, node
     counts = [np.repeat(np.minimum(coupled, most) * block, block) for most in (owned, outside)]
     require_room_to_assemble(index_map.comm, float(coupled.sum()) * block**2, "this mesh")
     size = (owned * block, index_map.size_global * block)
-    matrix = PETSc.Mat().createAIJ((size, size), bsize=node_block, nnz=tuple(counts), comm=index_map.comm)
+    # With empty arrays, a rank would get other matrix options than the rest, and the assembly would hang.
+    entries = tuple(counts) if owned else (0, 0)
+    matrix = PETSc.Mat().createAIJ((size, size), bsize=node_block, nnz=entries, comm=index_map.comm)
     blocks = global_indices(index_map)[:, None] * per_block + np.arange(per_block)
     numbering = PETSc.LGMap().create(blocks.ravel().astype(PETSc.IntType), node_block, comm=index_map.comm)
     matrix.setLGMap(numbering, numbering)

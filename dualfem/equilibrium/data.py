@@ -1,6 +1,6 @@
 """A problem's supports and loads as polynomials on its facets and cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -100,7 +100,8 @@ def restraints(problem: Elasticity, degree: int) -> Restraints:
             own, first = np.unique(cells.facets[support.sides[:, 0], support.sides[:, 1]], return_index=True)
             rows, term = np.searchsorted(facets, own), support.term
             gram[rows] += support.projectors[first]
-            parts.append((term, rows, project_on_sides(cells, held_value(term), term.name, sides[rows], degree)))
+            value = project_on_sides(cells, held_value(term), term.name, sides[rows], degree)
+            parts.append((term, rows, replace(value, coefficients=value.coefficients @ support.projectors[first])))
     held = HeldNodes.from_gram(facets, gram)
     directions = held.frames * held.fixed[:, :, None]
     projectors = directions.transpose(0, 2, 1) @ directions

@@ -36,7 +36,7 @@ AUXILIARY_SPACE: Options = {
 }
 
 
-def count_unknowns(domain: Domain, degree: int) -> int:
+def count_side_unknowns(domain: Domain, degree: int) -> int:
     """The number of side displacement parameters of `degree`, supported ones included."""
     return int(domain._cells.facet_map.size_global) * polynomials.size(domain.dim - 1, degree) * domain.dim
 
@@ -44,7 +44,7 @@ def count_unknowns(domain: Domain, degree: int) -> int:
 def default_options(problem: Elasticity, degree: int) -> Options:
     """A factorisation for small systems, and the auxiliary space method for large ones."""
     limit = ITERATIVE_FROM[problem.domain.dim] * (10 if nearly_incompressible(problem) else 1)
-    return AUXILIARY_SPACE if count_unknowns(problem.domain, degree) > limit else linear.DIRECT
+    return AUXILIARY_SPACE if count_side_unknowns(problem.domain, degree) > limit else linear.DIRECT
 
 
 class SideSystem:

@@ -1,24 +1,21 @@
 """A guaranteed bound from the equilibrium solution alone (Pereira and Almeida 2001, sections 8 and 9)."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
 import numpy as np
 
-from dualfem.backend.mpi import collective, summed, total
+from dualfem.backend.mpi import collective, summed
 from dualfem.compatible.solve import CompatibleSolution, displacement_space, nodal_motions
 from dualfem.compatible.supports import nodal_supports
 from dualfem.equilibrium.general.displacement import CellMaps
 from dualfem.equilibrium.solution import EquilibriumSolution
 from dualfem.estimators.dual import Analysis
-from dualfem.estimators.energy import energy_interval
 from dualfem.estimators.hybrid.nodal import Batch, averaged, batches
 from dualfem.estimators.hybrid.pair import pair_with
 from dualfem.estimators.hybrid.parts import is_primitive
 from dualfem.estimators.hybrid.start import FromEquilibrium
-from dualfem.estimators.protocol import ratio
 from dualfem.mesh import split
 from dualfem.model import mandel
 from dualfem.model.elasticity import Elasticity
@@ -52,21 +49,7 @@ class DisplacementRecovery(FromEquilibrium):
     def estimate(self, problem: Elasticity, solution: EquilibriumSolution) -> RecoveredAnalysis:
         self._require_solution(problem, solution)
         pair = pair_with(solution, recover_displacement(solution))
-        comm, squares = problem.domain.comm, (pair.gap + pair.oscillation) ** 2
-        bound = math.sqrt(total(comm, squares))
-        energy = energy_interval(pair, bound)
-        unstressed = energy.lower == 0 and bound <= 100 * pair.round_off
-        return RecoveredAnalysis.from_squares(
-            solution,
-            squares,
-            pair.caveats,
-            equilibrium=solution,
-            strain_energy=energy,
-            oscillation=math.sqrt(total(comm, pair.oscillation**2)),
-            method=pair.method,
-            _relative=0.0 if unstressed else ratio(bound, math.sqrt(2 * energy.lower)),
-            _recovered=pair.compatible,
-        )
+        return RecoveredAnalysis._of_pair(solution, pair, _recovered=pair.compatible)
 
 
 def recover_displacement(solution: EquilibriumSolution) -> Any:

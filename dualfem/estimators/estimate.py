@@ -13,6 +13,7 @@ from dualfem.estimators.dual import DualBound
 from dualfem.estimators.multifield import Multifield
 from dualfem.estimators.protocol import Estimate, Estimator
 from dualfem.model.elasticity import Elasticity
+from dualfem.model.problem import require_problem
 
 _SOURCES = {
     "displacement": "a displacement Function, or the result of solve_compatible",
@@ -38,12 +39,6 @@ def estimate(problem: Any, uh: Any, estimator: Estimator | None = None) -> Estim
     require_problem(problem)
     estimator = default_estimator(problem) if estimator is None else checked_estimator(estimator)
     return run_estimator(estimator, problem, _starting_solution(problem, uh, estimator))
-
-
-def require_problem(problem: Any) -> None:
-    """Refuse anything but a problem."""
-    if not hasattr(problem, "domain") or not hasattr(problem, "replace"):
-        raise DualFemError(f"The problem must be an Elasticity or a KirchhoffPlate, not {type(problem).__name__}.")
 
 
 def default_estimator(problem: Any, **options: Any) -> Estimator:

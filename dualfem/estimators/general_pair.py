@@ -122,6 +122,8 @@ class Products:
             lower = first.thickness * integrand.on_cells(integrand.rules.samples(maps.bent, lowered=3))
             self.ceiling = compliance_ceiling(first, integrand.compliance, integrand.rules)
         doubts = np.abs(np.einsum("ckaa->cka", on_cells - lower)) * maps.bent[:, None, None]
+        # These two differ by the compatible energy, but are rounded at the size of the initial strain.
+        doubts[:, [STRESS_WORK, STRAIN_WORK]] = 0
         self._gaps = np.sqrt(np.maximum(np.einsum("caa->ca", on_cells[:, GAP]), 0) + doubts[:, GAP])
         self._doubt, self._unresolved = summed(comm, doubts.sum(axis=0)).max(axis=0), integrand.rules.unresolved
         self.sums = summed(comm, on_cells.sum(axis=0))
@@ -140,8 +142,10 @@ class Products:
         noise = root * self.rounding[case] + (1e-13 + min(defect, hypotheses.DEFECT_LIMIT)) * size
         allowed = _AGREEMENT * size**2 + noise * (size + noise)
         unresolved = self._unresolved | loads.tractions.field.unresolved | loads.body_force.unresolved
+        broken, slack = hypotheses.check_supports(problem, displacement, self._traces[case])
+        noise += math.sqrt(total(problem.domain.comm, slack**2))
         caveats = (
-            *hypotheses.support_caveats(problem, displacement, self._traces[case]),
+            *broken,
             *hypotheses.quadrature_caveats(problem, unresolved),
             *hypotheses.defect_caveats(defect, 1.0),
             *([] if doubt <= allowed else [_UNCONVERGED]),
@@ -150,7 +154,7 @@ class Products:
             problem,
             CompatibleSolution.of(problem, displacement, own[COMPATIBLE] / 2),
             solution,
-            self._gaps[:, case],
+            np.hypot(self._gaps[:, case], slack),
             root * oscillation,
             caveats,
             noise + TOLERANCE * size + (min(doubt, allowed) / (size + noise) if size else 0.0),

@@ -39,7 +39,8 @@ class MacroPair:
         self.equilibrium = balanced.solution(
             partial(kinematics.on_facets, loading) if sides is None else lambda: sides
         )
-        noise = stress_noise + root * (balanced.defect + self._strain_noise())
+        defect = min(balanced.defect, hypotheses.DEFECT_LIMIT * balanced.scale)  # More than that is no round-off.
+        noise = stress_noise + root * (defect + self._strain_noise())
         self.round_off = noise + math.sqrt(total(self._comm, slack**2))
 
         fields = loading.body_force, loading.initial_strain, loading.tractions.field

@@ -133,10 +133,7 @@ class _FastRoutes:
             pair = MacroPair(self._given[case], balanced)
             carried = balanced.carried * math.sqrt(pair.problem.thickness)
             settled = balanced.defect <= hypotheses.DEFECT_LIMIT * balanced.scale
-            if (
-                settled
-                and carried <= _CARRY_LIMIT * math.sqrt(total(self._comm, pair.gap**2)) + 100 * pair.round_off
-            ):
+            if settled and carried <= _CARRY_LIMIT * math.sqrt(total(self._comm, pair.gap**2)) + _noise(pair):
                 pairs[case] = pair
         return pairs
 
@@ -146,7 +143,14 @@ class _FastRoutes:
     def _is_loose(self, pair: MacroPair, suspect: np.ndarray) -> bool:
         squares = pair.gap**2
         whole = total(self._comm, squares)
-        return (
-            whole > (100 * pair.round_off) ** 2
-            and total(self._comm, squares[suspect]) > looseness.SHARE_LIMIT * whole
-        )
+        return whole > (_noise(pair)) ** 2 and total(self._comm, squares[suspect]) > looseness.SHARE_LIMIT * whole
+
+
+def _noise(pair: MacroPair) -> float:
+    """The size below which a gap says nothing about the route.
+
+    Where the body only moves, as for the virtual problem of a goal that follows from statics, the whole stress is
+    what an iterative solve left.
+    """
+    leftover = 1e6 * pair.round_off
+    return leftover if 2 * pair.compatible.strain_energy <= leftover**2 else 100 * pair.round_off

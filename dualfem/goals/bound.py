@@ -12,6 +12,7 @@ from dualfem.backend.mpi import anywhere
 from dualfem.compatible.accept import accept_displacement
 from dualfem.compatible.solve import CompatibleSystem, degree_of, require_elasticity
 from dualfem.estimators.hypotheses import curvature_caveats
+from dualfem.estimators.mending import mended
 from dualfem.estimators.routes import METHODS, dual_pairs
 from dualfem.goals.interval import INTERVALS, GoalBound, goal_bound
 from dualfem.goals.quantities import Goal
@@ -66,7 +67,7 @@ def bound(
     given = [] if uh is None else _listed("uh", uh)
     if given and len(given) != len(problems):
         raise DualFemError(f"Give one uh for each of the {len(problems)} problems, not {len(given)}.")
-    real = [accept_displacement(*case) for case in zip(problems, given, strict=False)]
+    real = [mended(each, accept_displacement(each, u))[0] for each, u in zip(problems, given, strict=False)]
     degree = max(map(degree_of, real), default=2) if degree is None else whole_number("degree", degree)
     virtual_degree = degree if virtual_degree is None else whole_number("virtual_degree", virtual_degree)
 

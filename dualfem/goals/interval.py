@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
 
 from dualfem.backend.mpi import summed
+from dualfem.backend.rounding import above, bracketed
 from dualfem.compatible.solve import CompatibleSolution
 from dualfem.estimators.hypotheses import GAP_LIMIT, quadrature_caveats
 from dualfem.estimators.pair import DualPair
@@ -70,10 +70,9 @@ class GoalBound:
         return iter((self.lower, self.upper))
 
     def __repr__(self) -> str:
-        lower, upper = _rounded_outward(self.lower, self.upper)
         kind = "guaranteed" if self.guaranteed else "estimated"
         return summary(
-            f"{self.goal._name} in [{lower}, {upper}], {kind}, half-width {self.half_width:.3g}", self.caveats
+            f"{self.goal._name} in {bracketed(*self)}, {kind}, half-width {above(self.half_width)}", self.caveats
         )
 
 
@@ -135,12 +134,3 @@ def _round_off(real: DualPair, virtual: DualPair, error: float, virtual_error: f
     # Stiffness and compliance are inverses only as far as their condition allows, which shows near nu = 0.5.
     material = 4 * np.finfo(float).eps * np.linalg.cond(real.problem._compliances).max()
     return float(remoteness * fields + material * norm * virtual_norm)
-
-
-def _rounded_outward(lower: float, upper: float) -> tuple[str, str]:
-    """The ends with about three digits of the width, and never inside the interval."""
-    width, size = upper - lower, max(abs(lower), abs(upper))
-    digits = 3 + (math.ceil(math.log10(size / width)) if 0 < width < size else 0)
-    ends = ((lower, ROUND_FLOOR), (upper, ROUND_CEILING))
-    low, high = (float(Context(prec=min(digits, 15), rounding=way).create_decimal(end)) for end, way in ends)
-    return f"{low:.15g}", f"{high:.15g}"

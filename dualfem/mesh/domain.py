@@ -54,6 +54,7 @@ class Domain:
     ) -> None:
         check_kind(mesh)
         self.mesh, self.comm, self.dim = mesh, mesh.comm, int(mesh.topology.dim)
+        compat.free_later(self, mesh)
         self._cells = Cells(mesh)
         check_cells(self._cells)
         #: For "boundary", "region" and "point": each group's sorted local entities, ghosts included.

@@ -12,11 +12,12 @@ import ufl
 from dualfem.backend.arguments import one_of, positive_number
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere, collective
-from dualfem.mesh.domain import Domain, Name, Where, names_in, require_unmoved
+from dualfem.mesh.domain import Domain, Name, Where, names_in
 from dualfem.mesh.quality import point_text
 from dualfem.model import mandel, varying
 from dualfem.model.loads import BodyForce, InitialStrain, Load, Pressure, Traction
 from dualfem.model.materials import Material
+from dualfem.model.problem import Problem
 from dualfem.model.supports import Fixed, Sliding, Support
 from dualfem.model.values import as_expression
 
@@ -36,7 +37,7 @@ class Term:
     axes: list[int] | None = None
 
 
-class Elasticity:
+class Elasticity(Problem):
     """A linear elastic body with its supports and loads. Collective.
 
     Args:
@@ -60,18 +61,15 @@ class Elasticity:
         supports: Sequence[Support] = (),
         loads: Sequence[Load] = (),
     ) -> None:
-        if not isinstance(domain, Domain):
-            raise DualFemError(f"Elasticity takes a Domain, not {type(domain).__name__}. Use Domain(mesh, ...).")
-        require_unmoved(domain)
+        super().__init__(domain, material)
         if domain.dim == 3 and (plane is not None or thickness is not None):
             raise DualFemError("plane and thickness belong to 2D problems, and this mesh is 3D. Leave them out.")
         if domain.dim == 2:
             one_of("In 2D, plane", plane, ("stress", "strain"))
-        self._domain, self._plane = domain, plane
-        self._material = dict(material) if isinstance(material, Mapping) else material
+        self._plane = plane
         self._thickness = 1.0 if thickness is None else positive_number("thickness", thickness)
-        self._supports = _listed("supports", supports, (Fixed, Sliding))
-        self._loads = _listed("loads", loads, (Traction, Pressure, BodyForce, InitialStrain))
+        self._supports = self._listed("supports", supports, (Fixed, Sliding))
+        self._loads = self._listed("loads", loads, (Traction, Pressure, BodyForce, InitialStrain))
 
         #: The distinct materials, and the index (cells,) of each owned cell's.
         self._materials, self._material_of_cell = assign_materials(domain, material)
@@ -93,29 +91,8 @@ class Elasticity:
             self._place_load(load)
 
     @property
-    def domain(self) -> Domain:
-        return self._domain
-
-    @property
-    def material(self) -> Material | Mapping[Any, Material]:
-        return self._material
-
-    @property
     def plane(self) -> str | None:
         return self._plane
-
-    @property
-    def thickness(self) -> float:
-        """The thickness in 2D, and 1 in 3D."""
-        return self._thickness
-
-    @property
-    def supports(self) -> tuple[Support, ...]:
-        return self._supports
-
-    @property
-    def loads(self) -> tuple[Load, ...]:
-        return self._loads
 
     def replace(self, **changes: Any) -> "Elasticity":
         """A copy with other arguments, such as `domain=` or `loads=`. Collective."""
@@ -293,16 +270,3 @@ def assign_materials(domain: Domain, material: Any) -> tuple[list[Material], np.
                 f"are given for {list(by_region)}, and the regions are {domain.regions}: cover every cell."
             )
     return materials, index
-
-
-def _listed(name: str, given: Any, kinds: tuple[type, ...]) -> tuple[Any, ...]:
-    items = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
-    for item in items:
-        if not isinstance(item, kinds):
-            hint = ""
-            if type(item).__name__ == "PointLoad":
-                hint = " A point load has infinite energy in an elastic body: spread it as a Traction."
-            raise DualFemError(
-                f"The {name} of Elasticity are {', '.join(kind.__name__ for kind in kinds)}, not {item!r}.{hint}"
-            )
-    return items

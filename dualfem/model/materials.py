@@ -167,6 +167,9 @@ class Orthotropic(Material):
             turn = varying.turn_about_z(self._scalar("angle", mesh))
         compliance = self._in_own_axes(mesh, plane)
         stiffness = varying.inverse(compliance)
+        if plane and callable(self.angle):
+            # Reducing after the turn would divide by functions of the angle, which no quadrature can certify.
+            return varying.turned_in_plane(turn, varying.reduced(stiffness, compliance, plane))
         return varying.reduced(varying.turned(turn, stiffness), varying.turned(turn, compliance), plane)
 
     def _in_own_axes(self, mesh: Any, plane: str | None) -> varying.Matrix:

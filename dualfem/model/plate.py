@@ -17,6 +17,7 @@ from dualfem.backend.mpi import anywhere
 from dualfem.mesh.domain import Domain, Name, Where, names_in
 from dualfem.model.elasticity import Term, assign_materials
 from dualfem.model.materials import Material
+from dualfem.model.problem import Problem
 from dualfem.model.values import as_expression
 
 
@@ -73,7 +74,7 @@ PlateSupport = Clamped | SimplySupported | Symmetric
 PlateLoad = DistributedLoad | EdgeLoad | PointLoad
 
 
-class KirchhoffPlate:
+class KirchhoffPlate(Problem):
     """A thin plate in bending, with its supports and loads. Collective.
 
     Args:
@@ -95,16 +96,12 @@ class KirchhoffPlate:
         supports: Sequence[PlateSupport] = (),
         loads: Sequence[PlateLoad] = (),
     ) -> None:
-        if not isinstance(domain, Domain):
-            raise DualFemError(
-                f"KirchhoffPlate takes a Domain, not {type(domain).__name__}. Use Domain(mesh, ...)."
-            )
+        super().__init__(domain, material)
         if domain.dim != 2:
             raise DualFemError("KirchhoffPlate needs a 2D mesh of the mid-plane. For a 3D mesh, use Elasticity.")
-        self._domain, self._thickness = domain, positive_number("The thickness of a plate", thickness)
-        self._material = dict(material) if isinstance(material, Mapping) else material
-        self._supports = _listed("supports", supports, (Clamped, SimplySupported, Symmetric))
-        self._loads = _listed("loads", loads, (DistributedLoad, EdgeLoad, PointLoad))
+        self._thickness = positive_number("The thickness of a plate", thickness)
+        self._supports = self._listed("supports", supports, (Clamped, SimplySupported, Symmetric))
+        self._loads = self._listed("loads", loads, (DistributedLoad, EdgeLoad, PointLoad))
 
         self._materials, self._material_of_cell = assign_materials(domain, material)
         compliances = np.array([each.compliance("stress") for each in self._materials])
@@ -126,26 +123,6 @@ class KirchhoffPlate:
             self._place_support(support)
         for load in self._loads:
             self._place_load(load)
-
-    @property
-    def domain(self) -> Domain:
-        return self._domain
-
-    @property
-    def material(self) -> Material | Mapping[Any, Material]:
-        return self._material
-
-    @property
-    def thickness(self) -> float:
-        return self._thickness
-
-    @property
-    def supports(self) -> tuple[PlateSupport, ...]:
-        return self._supports
-
-    @property
-    def loads(self) -> tuple[PlateLoad, ...]:
-        return self._loads
 
     def replace(self, **changes: Any) -> "KirchhoffPlate":
         """A copy with other arguments, such as `domain=` or `loads=`. Collective."""
@@ -207,12 +184,3 @@ class KirchhoffPlate:
         else:
             where: Any = load.where
             self._vertex_forces.append(Term(name, domain.vertices(where), value))
-
-
-def _listed(name: str, given: Any, kinds: tuple[type, ...]) -> tuple[Any, ...]:
-    items = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
-    for item in items:
-        if not isinstance(item, kinds):
-            names = ", ".join(kind.__name__ for kind in kinds)
-            raise DualFemError(f"The {name} of KirchhoffPlate are {names}, not {item!r}.")
-    return items

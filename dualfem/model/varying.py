@@ -100,6 +100,17 @@ def turned(turn: Matrix, matrix: Matrix) -> Matrix:
     return matrix
 
 
+def turned_in_plane(turn: Matrix, law: Law) -> Law:
+    """A plane `law` after `turn` (6, 6), a rotation about z."""
+    rotation = _in_plane(turn)
+    stiffness, compliance = (
+        ufl.as_matrix(turned(rotation, [[matrix[i, j] for j in range(3)] for i in range(3)]))
+        for matrix in (law.stiffness, law.compliance)
+    )
+    expansion = [sum(entry * law.expansion[j] for j, entry in enumerate(row)) for row in rotation]
+    return Law(stiffness, compliance, ufl.as_vector(expansion))
+
+
 def checked_mean_stiffness(domain: Domain, law: Law, cells: np.ndarray) -> np.ndarray:
     """The mean (components, components) of the stiffness at sample points of `cells`. Collective.
 

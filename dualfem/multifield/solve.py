@@ -15,6 +15,7 @@ from dualfem.mesh.convert import to_triangles
 from dualfem.mesh.quadrangulate import to_quadrilaterals
 from dualfem.model.elasticity import Elasticity
 from dualfem.model.plate import KirchhoffPlate
+from dualfem.model.problem import require_problem
 from dualfem.multifield.geometry import cell_areas, sliver_areas
 from dualfem.multifield.plane import PlaneSystem
 from dualfem.multifield.solution import MultifieldSolution, PlaneSolution, PlateSolution, estimate_fields
@@ -55,6 +56,7 @@ def solve_multifield(
     gamma, order = checked_gamma(gamma), whole_number("order", order, least=1)
     if order > HIGHEST_ORDER:
         raise DualFemError(f"The order of a multifield element is at most {HIGHEST_ORDER}, not {order}.")
+    require_problem(problem)
     if isinstance(problem, KirchhoffPlate):
         if order < 2:
             raise DualFemError("The order of a plate element is 2, 3 or 4: a linear deflection does not bend.")
@@ -63,10 +65,6 @@ def solve_multifield(
                 "family and stress_degree belong to the plane elements. For a plate, leave them out."
             )
         return _solve_plate(_on(problem, to_triangles(problem.domain)), order, gamma, petsc_options)
-    if not isinstance(problem, Elasticity):
-        raise DualFemError(
-            f"solve_multifield takes an Elasticity or a KirchhoffPlate, not {type(problem).__name__}."
-        )
     if problem.domain.dim != 2:
         raise DualFemError(
             "The multifield elements are plane: on tetrahedra the limitation principle makes their estimate "

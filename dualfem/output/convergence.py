@@ -37,10 +37,13 @@ def draw_runs(runs: dict[str, Any], title: str) -> Figure:
     """The figure of `runs` by their labels."""
     first = next(iter(runs.values()))
     goal = wording.is_goal(first.final)
-    figure = Figure(figsize=(10 if goal else 7.2, 4.9))
+    # The entries of several runs would cover their curves, so they go under the axes.
+    foot = 0.22 * (len(runs) + 1) if len(runs) > 1 else 0.0
+    figure = Figure(figsize=(10 if goal else 7.2, 4.9 + foot))
     alone = [f"{len(first.steps)} step{'s' * (len(first.steps) != 1)}", *wording.notes(Subject.of(first))[1:]]
     add_heading(figure, title, alone if len(runs) == 1 else [], 0.4)
-    margins = {"left": 1.05 / figure.get_figwidth(), "right": 0.96, "bottom": 0.13, "top": 0.8, "wspace": 0.3}
+    margins = {"left": 1.05 / figure.get_figwidth(), "right": 0.96, "wspace": 0.3}
+    margins |= {"bottom": (0.64 + foot) / (4.9 + foot), "top": 1 - 0.98 / (4.9 + foot)}
     panels = figure.subplots(1, 1 + goal, squeeze=False, gridspec_kw=margins)[0]
 
     legend = []
@@ -64,7 +67,8 @@ def draw_runs(runs: dict[str, Any], title: str) -> Figure:
         legend.append((line, "tolerance"))
 
     panels[0].set_ylabel("half-width of the goal's interval" if goal else "error in the energy norm, %")
-    panels[0].legend(*zip(*legend, strict=True), loc="best", fontsize=9)
+    place = {"loc": "upper left", "bbox_to_anchor": (0, -0.16), "frameon": False} if foot else {"loc": "best"}
+    panels[0].legend(*zip(*legend, strict=True), fontsize=9, **place)
     if panels[0].dataLim.y1 > 0:
         panels[0].set_yscale("log")
         _mark_decades(panels[0].yaxis)

@@ -8,10 +8,11 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from dualfem.backend import compat
 from dualfem.backend.errors import DualFemError
 from dualfem.backend.mpi import anywhere, collective, local_size, shared_sum, summed
 from dualfem.mesh.cells import sum_rows
+from dualfem.mesh.curved import has_curved_cells
+from dualfem.mesh.domain import derived
 from dualfem.mesh.pieces import pieces_of
 from dualfem.mesh.quality import point_text
 from dualfem.model.elasticity import Elasticity
@@ -122,7 +123,7 @@ def require_balance(problem: Elasticity, motions: Motions) -> None:
         resultants, sizes, resolved = _resultants(problem, motions)
     resultants, sizes = summed(comm, resultants), summed(comm, sizes)
     tolerance = 1e-5 if anywhere(comm, not resolved) else BALANCE
-    if compat.geometry_degree(problem.domain.mesh) > 1:
+    if derived(problem.domain, has_curved_cells):
         tolerance = 1e-2  # the resultants are those on the chords
     work = np.einsum("mpr,pr->mp", motions.amplitudes, resultants)
     excess = np.linalg.norm(work, axis=0) - tolerance * sizes

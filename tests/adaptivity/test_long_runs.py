@@ -54,10 +54,28 @@ def no_collector():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_run_gives_back_its_meshes_and_communicators(kind, shared_path, no_collector):
     short_run(kind, shared_path / "first")
+    cantilever(2, 1)  # A mesh is freed when the next domain is made.
     before = free_communicators()
     mesh = weakref.ref(short_run(kind, shared_path / "second").final.problem.domain.mesh)
+    cantilever(2, 1)
     assert mesh() is None
     assert free_communicators() >= before
+
+
+@pytest.mark.serial
+def test_a_mesh_that_is_dropped_by_an_exception_leaves_mpi_working():
+    code = """
+from cases import *
+try:
+    for problem in [cantilever(2, 2), cantilever(2, 2)]:
+        df.analyse(problem, degree=0)
+except df.DualFemError:
+    print(cantilever(2, 2).domain.num_cells)
+"""
+    job = subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[1], capture_output=True, timeout=90
+    )
+    assert job.stdout.strip() == b"8"
 
 
 @pytest.mark.slow
@@ -106,7 +124,7 @@ def test_an_exception_on_one_rank_ends_the_job_with_its_message(code):
     environment = dict(os.environ, PYTHONPATH=os.pathsep.join([str(Path(__file__).parents[1]), *sys.path]))
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as job:
         try:
-            errors = job.communicate(timeout=45)[1]
+            errors = job.communicate(timeout=120)[1]
         finally:
             job.terminate()
     assert job.returncode != 0

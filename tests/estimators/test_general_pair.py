@@ -47,8 +47,7 @@ def test_the_bound_on_distorted_quadrilaterals_is_the_norm_of_the_gap(family, de
     ],
 )
 def test_bounds_hold_for_loads_beyond_the_space(domain, material, degree, stress_degree, loosest):
-    plane = "stress" if material is FIBRES else "strain"
-    problem, exact = manufactured(domain(), material, wavy, lambda x: ufl.cos(x[1]), plane)
+    problem, exact = manufactured(domain(), material, wavy, lambda x: ufl.cos(x[1]), "strain")
     result = df.analyse(problem, degree, stress_degree)
     error = energy_norm(problem, exact - result.compatible.stress, 14)
     assert result.guaranteed and result.oscillation > 0

@@ -12,6 +12,7 @@ import scipy.integrate
 import scipy.special
 import ufl
 from cases import SQUARE_CANTILEVER_ENERGY, box, box_arrays, cantilever, make_mesh
+from general_cases import quadrilaterals
 
 import dualfem as df
 from dualfem.backend.compat import integrate
@@ -156,10 +157,10 @@ def test_a_ridge_of_load_between_the_quadrature_points():
     check_at_rest(bar(loads=[force]), energy)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_gap_at_a_support_counts_though_the_body_has_moved_far(method):
-    far, stretch = 2.0**20, 2.0**-21
-    problem = bar(supports=[df.Fixed("x0", (far, 0)), df.Fixed("x1", (far + stretch, 0))])
+@pytest.mark.parametrize(("shape", "method"), [("triangle", "patch"), ("triangle", "global"), ("square", "global")])
+def test_a_gap_at_a_support_counts_though_the_body_has_moved_far(shape, method):
+    far, stretch, domain = 2.0**20, 2.0**-21, quadrilaterals(2, 0) if shape == "square" else None
+    problem = bar(domain, supports=[df.Fixed("x0", (far, 0)), df.Fixed("x1", (far + stretch, 0))])
     uh = function(problem)
     uh.x.array[::2] = far
     result = df.certify(problem, uh, method=method)

@@ -99,6 +99,8 @@ def test_the_gap_that_an_iterative_solve_leaves_at_the_supports_is_in_the_bound(
         result = df.certify(problem, uh, method=method)
         assert result.guaranteed and error <= result.error_bound < 2 * error
         assert 1.5 in result.strain_energy
+    squeeze = df.bound(problem, df.MeanDisplacement("y1", turn[:, 1]), uh=uh)
+    assert squeeze.guaranteed and -1 in squeeze
 
 
 @pytest.mark.parametrize("method", METHODS)

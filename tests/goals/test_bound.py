@@ -104,12 +104,7 @@ def on_quadrilaterals(distortion):
     return square([df.Fixed("x0")], [df.BodyForce((0, -1))], mesh=mesh)
 
 
-FALSE_CAVEAT = pytest.mark.xfail(
-    strict=True, reason="rounding in a virtual stress of zero passes for quadrature error"
-)
-
-
-@pytest.mark.parametrize("distortion", [0, pytest.param(0.06, marks=[pytest.mark.slow, FALSE_CAVEAT])])
+@pytest.mark.parametrize("distortion", [0, pytest.param(0.06, marks=pytest.mark.slow)])
 def test_statics_on_quadrilaterals(distortion):
     pairs = [(df.Reaction("x0", Y), 1), (df.SectionMoment("middle", (0.5, 0), X), -1 / 8)]
     assert_exact(on_quadrilaterals(distortion), pairs)

@@ -72,10 +72,11 @@ def test_rounding_of_coordinates_and_materials_stays_inside(offset, nu, shift):
 
 
 @pytest.mark.mpi
-def test_two_supports_on_one_boundary_react_as_one():
+@pytest.mark.parametrize("method", ["patch", "global"])
+def test_two_supports_on_one_boundary_react_as_one(method):
     clamped = df.Elasticity(box(2, 4), MATERIAL, "stress", 1, [df.Fixed(["x0", "x1"])], [df.BodyForce((1, 1))])
     twice = clamped.replace(supports=[df.Sliding("x0"), df.Fixed("x0", components="y"), df.Fixed("x1")])
-    first, second = (df.bound(each, df.Reaction("x0", (1, 2)), method="patch") for each in (clamped, twice))
+    first, second = (df.bound(each, df.Reaction("x0", (1, 2)), method=method) for each in (clamped, twice))
     assert second.guaranteed and tuple(second) == pytest.approx(tuple(first), rel=1e-9)
 
 
@@ -153,3 +154,11 @@ def test_curved_cells_are_bounded_as_straight_ones():
     )
     assert tuple(found) == pytest.approx(tuple(wanted), rel=1e-9)
     assert len(found.caveats) == 1 and "curved" in found.caveats[0]
+
+
+def test_a_goal_known_from_statics_stays_on_the_patch_route_and_ends_a_run():
+    problem = df.Elasticity(box(2, 16), MATERIAL, "stress", 1, [df.Fixed("x0")], [df.Traction("x1", Y)])
+    run = df.adapt(problem, 1e-16, goal=df.Reaction("x0", Y), max_steps=2, verbose=False)
+    assert "round-off" in run.reason and len(run.steps) == 1
+    result = df.bound(problem, df.Reaction("x0", Y), petsc_options={"ksp_type": "cg"})
+    assert result.method == "patch" and result.guaranteed and -1 in result

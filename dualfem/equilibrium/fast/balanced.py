@@ -10,7 +10,7 @@ import numpy as np
 from dualfem.backend.mpi import total
 from dualfem.equilibrium.fast.carry import Carrier
 from dualfem.equilibrium.fast.loading import Loading
-from dualfem.equilibrium.sides import count_unknowns
+from dualfem.equilibrium.sides import count_side_unknowns
 from dualfem.equilibrium.solution import EquilibriumSolution
 
 #: A leftover below this fraction of the stress is as small as floating point can make it.
@@ -39,7 +39,7 @@ class Balanced:
             problem,
             elements.degree,
             problem.thickness * self.norm**2 / 2,
-            count_unknowns(problem.domain, elements.degree),
+            count_side_unknowns(problem.domain, elements.degree),
             partial(elements.piecewise, self.modes),
             lambda: elements.frames.in_mesh_order(sides()),
         )

@@ -14,7 +14,7 @@ from dualfem.equilibrium.general.loads import Loads
 from dualfem.equilibrium.general.material import MaterialField
 from dualfem.equilibrium.general.quadrature import PartRules
 from dualfem.equilibrium.general.system import Hybrid, require_equilibrium, solve_hybrid
-from dualfem.equilibrium.sides import count_unknowns
+from dualfem.equilibrium.sides import count_side_unknowns
 from dualfem.equilibrium.solution import EquilibriumSolution, PiecewiseStress
 from dualfem.mesh import split
 from dualfem.mesh.quality import point_text
@@ -50,7 +50,7 @@ def as_solution(
         corners = problem.domain._cells.corners
         return PiecewiseStress(_from_lexical_order(corners, degree, hybrid.stress), corners[:, None])
 
-    num_dofs = count_unknowns(problem.domain, degree)
+    num_dofs = count_side_unknowns(problem.domain, degree)
     return EquilibriumSolution(problem, degree, strain_energy, num_dofs, piecewise, lambda: hybrid.sides)
 
 

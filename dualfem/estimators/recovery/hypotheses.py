@@ -38,8 +38,6 @@ def _balance_caveats(problem: Elasticity) -> list[str]:
         require_balance(problem, motions)
     except DualFemError as error:
         return [str(error)]
-    if len(motions) and compat.geometry_degree(problem.domain.mesh) > 1:
-        return ["The body is free to move, and on second-order cells the balance of its loads is checked roughly."]
     return []
 
 

@@ -1,0 +1,63 @@
+"""What an elastic body and a plate have in common."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dualfem.backend.errors import DualFemError
+from dualfem.mesh.domain import Domain, require_unmoved
+from dualfem.model.materials import Material
+
+
+class Problem:
+    """A domain with its material, thickness, supports and loads, none of which can be changed. Collective."""
+
+    _thickness: float
+    _supports: tuple[Any, ...]
+    _loads: tuple[Any, ...]
+
+    def __init__(self, domain: Domain, material: Material | Mapping[Any, Material]) -> None:
+        if not isinstance(domain, Domain):
+            raise DualFemError(
+                f"{type(self).__name__} takes a Domain, not {type(domain).__name__}. Use Domain(mesh, ...)."
+            )
+        require_unmoved(domain)
+        self._domain, self._material = domain, dict(material) if isinstance(material, Mapping) else material
+
+    @property
+    def domain(self) -> Domain:
+        return self._domain
+
+    @property
+    def material(self) -> Material | Mapping[Any, Material]:
+        return self._material
+
+    @property
+    def thickness(self) -> float:
+        """The thickness in 2D, and 1 in 3D."""
+        return self._thickness
+
+    @property
+    def supports(self) -> tuple[Any, ...]:
+        return self._supports
+
+    @property
+    def loads(self) -> tuple[Any, ...]:
+        return self._loads
+
+    def _listed(self, name: str, given: Any, kinds: tuple[type, ...]) -> tuple[Any, ...]:
+        """The argument `name` as a tuple, if all its items are of these `kinds`."""
+        items = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+        for item in items:
+            if not isinstance(item, kinds):
+                names, hint = ", ".join(kind.__name__ for kind in kinds), ""
+                if name == "loads" and type(item).__name__ == "PointLoad":
+                    hint = " A point load has infinite energy in an elastic body: spread it as a Traction."
+                raise DualFemError(f"The {name} of {type(self).__name__} are {names}, not {item!r}.{hint}")
+        return items
+
+
+def require_problem(problem: Any) -> None:
+    """Refuse anything but a problem on the mesh that it was stated on. Collective."""
+    if not isinstance(problem, Problem):
+        raise DualFemError(f"The problem must be an Elasticity or a KirchhoffPlate, not {type(problem).__name__}.")
+    require_unmoved(problem.domain)
