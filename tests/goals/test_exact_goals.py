@@ -180,7 +180,10 @@ def test_the_default_lies_within_the_papers_interval(ghost):
     goals, values, sharp = check(case, "sliding", stress_degree=1)
     papers = df.bound(case.problem, goals, stress_degree=1, interval="washizu")
     for value, inner, outer in zip(values, sharp, papers, strict=True):
-        assert outer.lower <= inner.lower <= value <= inner.upper <= outer.upper
+        # On several ranks two calls round differently, and an interval that follows from statics is all round-off.
+        noise = inner.round_off * (case.problem.domain.comm.size > 1)
+        assert value in inner and value in outer
+        assert outer.lower - noise <= inner.lower and inner.upper <= outer.upper + noise
         assert outer.half_width <= 2 * inner.half_width
 
 
