@@ -92,7 +92,7 @@ class StepAnalysis:
     def at_round_off(self, result: Any) -> bool:
         """Whether the error of `result` is no more than rounding errors. Collective."""
         if self._goal is not None:
-            return bool(result.half_width <= 2 * result.round_off)
+            return bool(result.half_width <= 10 * result.round_off)
         solution = result.solution
         return isinstance(solution, CompatibleSolution) and result.error <= noise(solution)
 

@@ -37,10 +37,13 @@ def collective(comm: MPI.Comm, doing: str = "") -> Iterator[None]:
         yield
     except Exception as error:
         failure, report = error, _reported(error, doing or f"Rank {comm.rank} failed")
-    first = comm.allreduce(comm.rank if report else comm.size, op=MPI.MIN)
-    if first < comm.size:
-        kind, message = comm.bcast(report, root=first)
-        raise kind(message) from (None if isinstance(failure, DualFemError) else failure)
+    try:
+        first = comm.allreduce(comm.rank if report else comm.size, op=MPI.MIN)
+        if first < comm.size:
+            kind, message = comm.bcast(report, root=first)
+            raise kind(message) from (None if isinstance(failure, DualFemError) else failure)
+    finally:
+        failure = None  # A cycle through its traceback would free the caller's solvers later on this rank alone.
 
 
 @contextmanager

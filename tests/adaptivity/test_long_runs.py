@@ -84,6 +84,7 @@ def test_fifty_runs_do_not_grow():
     def measures(runs):
         for number in range(runs):
             df.adapt(cantilever(2, 12), 1e-9, max_steps=3, verbose=False, **list(KINDS.values())[number % 4])
+        cantilever(2, 1)
         return resident_megabytes(), free_communicators()
 
     (memory, communicators), (memory_after, communicators_after) = measures(12), measures(50)

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from cases import WORLD
@@ -21,6 +24,23 @@ def test_an_error_keeps_its_class():
     with pytest.raises(df.SolverError, match="singular"), collective(WORLD):
         if WORLD.rank == 0:
             raise df.SolverError("singular")
+
+
+def test_a_failure_keeps_nothing_of_its_caller_alive():
+    def caller(solver):
+        with collective(WORLD):
+            raise KeyError("gone")
+
+    solver = np.zeros(1)
+    alive = weakref.ref(solver)
+    gc.disable()
+    try:
+        caller(solver)
+    except df.DualFemError:
+        del solver
+    freed = alive() is None
+    gc.enable()
+    assert freed
 
 
 def test_a_nan_is_never_small():

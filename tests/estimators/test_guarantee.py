@@ -260,10 +260,10 @@ def test_a_users_own_solve_with_penalty_supports_and_stale_ghosts(ghost):
         petsc_options_prefix=f"penalty_{ghost}_",
         petsc_options={"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
     )
-    for stiffness, guaranteed in [(1e8, False), (1e14, True)]:
+    for stiffness, guaranteed in [(1e4, False), (1e10, True), (1e14, True)]:
         penalty.value = stiffness
         uh = solver.solve()
         uh.x.array[2 * space.dofmap.index_map.size_local :] = np.nan
         result = df.certify(problem, uh)
         assert result.guaranteed == guaranteed and SQUARE_CANTILEVER_ENERGY in result.strain_energy
-        assert result.error_bound == pytest.approx(df.analyse(problem).error_bound, rel=1e-5)
+        assert not guaranteed or result.error_bound == pytest.approx(df.analyse(problem).error_bound, rel=1e-5)

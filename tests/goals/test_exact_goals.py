@@ -194,6 +194,7 @@ def test_a_displacement_that_solves_nothing(method):
     noise = dolfinx.fem.Function(uh.function_space)
     noise.interpolate(lambda x: (case.back[0] @ x[:2]) * np.sin(5 * x[:2] + 1))
     uh.x.array[:] += noise.x.array
+    uh.x.scatter_forward()
     results = check(case, "prescribed", uh=uh, method=method)[2]
     assert np.array_equal(results[0].solution.displacement.x.array, uh.x.array)
 
