@@ -1,4 +1,4 @@
-"""Adapt a 3D body with a re-entrant edge, to over a million unknowns if asked: --unknowns 1500000.
+"""Adapt a 3D body with a re-entrant edge, to over a million unknowns if asked: --unknowns 2000000.
 
 An L-shaped block stands on the end of one arm, and the end of the other is pulled down and sideways. Along the
 inner edge the stress grows like r^-0.46, so with uniform meshes the error falls only like unknowns^-0.18. The

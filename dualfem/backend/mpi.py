@@ -5,8 +5,6 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
 
@@ -24,71 +22,72 @@ PATIENCE = 10.0
 _EXIT_SECONDS = 5
 
 
-@contextmanager
-def collective(comm: MPI.Comm, doing: str = "") -> Iterator[None]:
+class collective:
     """Run rank-local work, and raise its failure on any rank as one `DualFemError` on all ranks.
 
     The block must not communicate. `doing` opens the message of a foreign exception, as in
     "The locator 'left' failed".
     """
-    failure: Exception | None = None
-    report: tuple[type[DualFemError], str] | None = None
-    try:
-        yield
-    except Exception as error:
-        failure, report = error, _reported(error, doing or f"Rank {comm.rank} failed")
-    try:
-        first = comm.allreduce(comm.rank if report else comm.size, op=MPI.MIN)
-        if first < comm.size:
-            kind, message = comm.bcast(report, root=first)
-            raise kind(message) from (None if isinstance(failure, DualFemError) else failure)
-    finally:
-        failure = None  # A cycle through its traceback would free the caller's solvers later on this rank alone.
+
+    # As a generator, this would tie the exception into a reference cycle with the caller's frame. The failed rank
+    # would then free the caller's solvers later than the others, and freeing them is collective.
+    def __init__(self, comm: MPI.Comm, doing: str = "") -> None:
+        self._comm, self._doing = comm, doing or f"Rank {comm.rank} failed"
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, failure: BaseException | None, __: object) -> None:
+        if failure is not None and not isinstance(failure, Exception):
+            return
+        first = self._first_failed_rank(failure)
+        if first == self._comm.size:
+            return
+        report = None
+        if isinstance(failure, DualFemError):
+            report = type(failure), str(failure)
+        elif failure is not None:
+            report = DualFemError, f"{self._doing}: {type(failure).__name__}: {failure}"
+        kind, message = self._comm.bcast(report, root=first)
+        if not isinstance(failure, DualFemError) or report != (kind, message):
+            raise kind(message) from failure
+
+    def _first_failed_rank(self, failure: Exception | None) -> int:
+        """The lowest rank that failed, or the number of ranks."""
+        return int(self._comm.allreduce(self._comm.size if failure is None else self._comm.rank, op=MPI.MIN))
 
 
-@contextmanager
-def foreign_code(comm: MPI.Comm, doing: str) -> Iterator[None]:
-    """Run code that may communicate, and raise its failure as one `DualFemError` on all ranks.
+class foreign_code(collective):
+    """As `collective`, for code that may communicate.
 
     If a rank fails while the others wait for it inside the block, they cannot be told. It then prints its
-    traceback and ends the job. `doing` opens the message of an exception that is no `DualFemError`.
+    traceback and ends the job.
     """
-    apart = comm.Dup()
-    try:
-        failure: Exception | None = None
-        report: tuple[type[DualFemError], str] | None = None
+
+    def __enter__(self) -> None:
+        self._comm = self._comm.Dup()
+
+    def __exit__(self, kind: object, failure: BaseException | None, trace: object) -> None:
         try:
-            yield
-        except Exception as error:
-            failure, report = error, _reported(error, doing)
-        first = np.array([comm.rank if failure else comm.size])
-        request = apart.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-        deadline = time.monotonic() + PATIENCE
-        while failure and not request.Test():
+            super().__exit__(kind, failure, trace)
+        finally:
+            self._comm.Free()
+
+    def _first_failed_rank(self, failure: Exception | None) -> int:
+        comm, deadline = self._comm, time.monotonic() + PATIENCE
+        first = np.array([comm.size if failure is None else comm.rank])
+        request = comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+        while failure is not None and not request.Test():
             time.sleep(0.001)
             if time.monotonic() > deadline:
                 traceback.print_exception(failure)
                 print(
-                    f"{doing} on rank {comm.rank}, and the other ranks cannot go on.", file=sys.stderr, flush=True
+                    f"{self._doing} on rank {comm.rank}, and the others cannot go on.", file=sys.stderr, flush=True
                 )
                 time.sleep(0.5)  # mpirun drops output that is still on its way.
                 comm.Abort(1)
         request.Wait()
-        if first[0] < comm.size:
-            kind, message = apart.bcast(report, root=int(first[0]))
-            if isinstance(failure, DualFemError) and report == (kind, message):
-                raise failure
-            raise kind(message) from failure
-    finally:
-        failure = None  # Its traceback holds this frame: a cycle would keep meshes alive.
-        apart.Free()
-
-
-def _reported(error: Exception, doing: str) -> tuple[type[DualFemError], str]:
-    """The class and the message with which `error` is raised on all ranks."""
-    if isinstance(error, DualFemError):
-        return type(error), str(error)
-    return DualFemError, f"{doing}: {type(error).__name__}: {error}"
+        return int(first[0])
 
 
 def total(comm: MPI.Comm, values: Any) -> float:
