@@ -10,7 +10,8 @@ from dualfem.backend.errors import DualFemError
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or int(value) < least:
         raise DualFemError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 

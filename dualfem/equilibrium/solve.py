@@ -52,7 +52,8 @@ def solve_equilibrium(
     elements = Elements(problem, degree)
     loading = Loading(elements, problem, degree, strain_degree([problem], degree))
     (modes,), (sides,), _ = solve_hybrid([loading], [None], motions, petsc_options)
-    return balance(loading, Carrier(elements, loading.restraints), modes, 0.0).solution(lambda: sides)
+    carrier = Carrier(elements, loading.restraints, not len(motions))
+    return balance(loading, carrier, modes, 0.0).solution(lambda: sides)
 
 
 def has_fast_route(problem: Elasticity) -> bool:

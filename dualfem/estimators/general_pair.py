@@ -143,18 +143,20 @@ class Products:
         allowed = _AGREEMENT * size**2 + noise * (size + noise)
         unresolved = self._unresolved | loads.tractions.field.unresolved | loads.body_force.unresolved
         broken, slack = hypotheses.check_supports(problem, displacement, self._traces[case])
-        noise += math.sqrt(total(problem.domain.comm, slack**2))
+        unbalanced, effect = hypotheses.check_defect(problem, defect, 1.0)
+        noise += math.sqrt(total(problem.domain.comm, slack**2)) + effect * size
+        measured = math.sqrt(total(problem.domain.comm, self._gaps[:, case] ** 2))
         caveats = (
             *broken,
             *hypotheses.quadrature_caveats(problem, unresolved),
-            *hypotheses.defect_caveats(defect, 1.0),
+            *unbalanced,
             *([] if doubt <= allowed else [_UNCONVERGED]),
         )
         return GeneralPair(
             problem,
             CompatibleSolution.of(problem, displacement, own[COMPATIBLE] / 2),
             solution,
-            np.hypot(self._gaps[:, case], slack),
+            np.hypot(self._gaps[:, case] * (1 + (effect + 1e-13) * size / measured if measured else 1), slack),
             root * oscillation,
             caveats,
             noise + TOLERANCE * size + (min(doubt, allowed) / (size + noise) if size else 0.0),

@@ -5,17 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from dualfem.backend.mpi import collective, largest
+from dualfem.backend.mpi import collective, largest, local_size, shared_sum, total
 from dualfem.compatible.traces import CellValues
 from dualfem.equilibrium.data import held_value, project_on_sides
+from dualfem.mesh.cells import sum_rows
 from dualfem.mesh.curved import is_curved
+from dualfem.mesh.domain import Domain, bounding_box, derived
 from dualfem.model.elasticity import Elasticity
 from dualfem.sampling import polynomials
 from dualfem.sampling.rigid import free_motions
-from dualfem.sampling.supports import held_sides
+from dualfem.sampling.supports import axis_projector, held_sides
 
 #: A measured defect of equilibrium counts as round-off up to this fraction of the stress.
 DEFECT_LIMIT = 1e-10
+
+#: What a defect may add to the error is added to the bound up to this fraction of the stress, and refused above it.
+EFFECT_LIMIT = 1e-6
+
+#: As fractions of the stress: a defect that is the rounding of single numbers, and an effect that is left out.
+_ROUNDING, _NEGLIGIBLE = 2e-14, 1e-9
 
 #: A gap at a support counts as round-off up to this fraction of the largest displacement.
 GAP_LIMIT = 1e-12
@@ -79,15 +87,20 @@ def point_caveats(problem: Elasticity) -> list[str]:
     """Whether the point supports do no more than remove free rigid motions. Collective."""
     if not problem._point_supports:
         return []
-    owned = problem.domain._cells.vertex_map.size_local
-    held = {
-        (v, axis)
-        for term in problem._point_supports
-        for v in term.entities[term.entities < owned]
-        for axis in term.axes or []
-    }
+    cells, dim = problem.domain._cells, problem.domain.dim
+    size = local_size(cells.vertex_map)
+    by_facets, by_points = np.zeros((2, size, dim, dim))
+    for held in held_sides(problem):
+        vertices = cells.vertices[held.sides[:, :1], cells.facet_vertices[held.sides[:, 1]]]
+        by_facets += sum_rows(vertices.ravel(), held.projectors.repeat(dim, axis=0), size)
+    for term in problem._point_supports:
+        by_points[term.entities] += axis_projector(term.axes, dim)
+    by_facets = shared_sum(cells.vertex_map, by_facets)
+    pins = np.flatnonzero(by_points[: cells.vertex_map.size_local].any(axis=(1, 2)))
+    # A direction that a facet holds at that vertex already does not count.
+    before, after = (np.sum(np.linalg.eigvalsh(each[pins]) > 1e-14) for each in (by_facets, by_facets + by_points))
     removed = len(free_motions(problem, with_points=False)) - len(free_motions(problem, with_points=True))
-    if problem.domain.comm.allreduce(len(held)) <= removed:
+    if total(problem.domain.comm, after - before) <= removed:
         return []
     names = ", ".join(term.name for term in problem._point_supports)
     return [
@@ -116,11 +129,31 @@ def quadrature_caveats(problem: Elasticity, unresolved: Iterable[str]) -> list[s
     ]
 
 
-def defect_caveats(defect: float, scale: float) -> list[str]:
-    """Whether the measured `defect` of equilibrium is round-off beside stresses of the size `scale`."""
-    if defect <= DEFECT_LIMIT * scale:
-        return []
-    return [
-        f"The stress misses equilibrium by {defect / scale if scale else np.inf:.1e} of its size, which is more "
-        "than round-off. Check that the loads on a free body balance exactly, and that no cell is nearly flat."
-    ]
+def check_defect(problem: Elasticity, defect: float, scale: float) -> tuple[list[str], float]:
+    """Whether the measured `defect` of equilibrium is round-off beside stresses of the size `scale`, and what it
+    may add to the error, in the same units. Collective.
+
+    A traction that is spread over a beam or plate bends it with stresses that are larger by about the square of
+    its slenderness. So a defect that is more than the rounding of single numbers counts with that lever.
+    """
+    effect = defect * max(1.0, 0.4 * derived(problem.domain, _slenderness) ** 2)
+    if defect <= _ROUNDING * scale or effect <= _NEGLIGIBLE * scale:
+        effect = 0.0
+    if defect <= DEFECT_LIMIT * scale and effect <= EFFECT_LIMIT * scale:
+        return [], effect
+    slender = ", for a body so slender," if defect <= DEFECT_LIMIT * scale else ""
+    caveat = (
+        f"The stress misses equilibrium by {defect / scale if scale else np.inf:.1e} of its size, which{slender} "
+        "is more than round-off. Check that the loads on a free body balance exactly, and that no cell is nearly "
+        "flat."
+    )
+    return [caveat], 0.0
+
+
+def _slenderness(domain: Domain) -> float:
+    """The body's diameter times its surface over its volume: 2 L / t for a strip. Collective."""
+    cells, (low, high) = domain._cells, bounding_box(domain)
+    sides = cells.sides(np.flatnonzero(cells.exterior))
+    normals, offsets = cells.side_normals(sides), cells.side_corners(sides).mean(axis=1) - (low + high) / 2
+    volume = total(domain.comm, normals * offsets) / domain.dim
+    return float(np.linalg.norm(high - low)) * total(domain.comm, np.linalg.norm(normals, axis=1)) / volume

@@ -28,7 +28,8 @@ class MacroPair:
 
         broken, slack = hypotheses.check_supports(self.problem, kinematics.displacement, kinematics.values)
         self._squares = root**2 * self._elements.products(self._difference)
-        measured, stress_noise = math.sqrt(total(self._comm, self._squares)), root * self._stress_noise()
+        unbalanced, effect = hypotheses.check_defect(self.problem, balanced.defect, balanced.scale)
+        measured, stress_noise = math.sqrt(total(self._comm, self._squares)), root * (self._stress_noise() + effect)
         widening = 1 + stress_noise / measured if measured else 1.0
         # The error that a gap at a support causes is orthogonal to the one that equilibrium measures.
         self.gap = np.hypot(widening * np.sqrt(self._squares), slack)
@@ -47,7 +48,7 @@ class MacroPair:
         self.caveats = (
             *broken,
             *hypotheses.quadrature_caveats(self.problem, [name for field in fields for name in field.unresolved]),
-            *hypotheses.defect_caveats(balanced.defect, balanced.scale),
+            *unbalanced,
         )
 
     def gap_product(self, other: "MacroPair") -> float:

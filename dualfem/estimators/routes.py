@@ -83,7 +83,7 @@ class _FastRoutes:
         strains = strain_degree(list(problems), highest)
         self._loadings = [Loading(self._elements, problem, highest, strains) for problem in problems]
         self._given = [Kinematics(*case) for case in zip(self._loadings, displacements, strict=True)]
-        self._carrier = Carrier(self._elements, self._loadings[0].restraints)
+        self._carrier = Carrier(self._elements, self._loadings[0].restraints, not len(motions))
 
     def take(self, method: str) -> list[MacroPair]:
         if method == "global":

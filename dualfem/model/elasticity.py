@@ -72,7 +72,7 @@ class Elasticity(Problem):
         self._loads = self._listed("loads", loads, (Traction, Pressure, BodyForce, InitialStrain))
 
         #: The distinct materials, and the index (cells,) of each owned cell's.
-        self._materials, self._material_of_cell = assign_materials(domain, material)
+        self._materials, self._material_of_cell = assign_materials(domain, self.material)
         #: The UFL matrices of the materials that vary inside the cells, by their index.
         self._laws = {k: each._law(domain.mesh, plane) for k, each in enumerate(self._materials) if each._varies}
         self._varies = bool(self._laws)

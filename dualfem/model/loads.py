@@ -34,8 +34,8 @@ class BodyForce:
 class InitialStrain:
     """A strain that causes no stress, so that stress = C : (strain - value), on `where` or everywhere.
 
-    `value` is a symmetric (dim, dim) tensor, or a scalar such as `alpha * temperature_rise` for an equal
-    expansion in all three directions.
+    `value` is a (dim, dim) tensor, whose symmetric part counts, or a scalar such as `alpha * temperature_rise`
+    for an equal expansion in all three directions.
     """
 
     value: Any

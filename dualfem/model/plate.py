@@ -103,7 +103,7 @@ class KirchhoffPlate(Problem):
         self._supports = self._listed("supports", supports, (Clamped, SimplySupported, Symmetric))
         self._loads = self._listed("loads", loads, (DistributedLoad, EdgeLoad, PointLoad))
 
-        self._materials, self._material_of_cell = assign_materials(domain, material)
+        self._materials, self._material_of_cell = assign_materials(domain, self.material)
         compliances = np.array([each.compliance("stress") for each in self._materials])
         #: (materials, 3, 3) the bending stiffnesses D, as Mandel matrices.
         self._rigidities = np.linalg.inv(compliances) * self._thickness**3 / 12

@@ -6,6 +6,7 @@ from typing import Any
 from dualfem.backend.errors import DualFemError
 from dualfem.mesh.domain import Domain, require_unmoved
 from dualfem.model.materials import Material
+from dualfem.model.pinning import pinned
 
 
 class Problem:
@@ -21,7 +22,12 @@ class Problem:
                 f"{type(self).__name__} takes a Domain, not {type(domain).__name__}. Use Domain(mesh, ...)."
             )
         require_unmoved(domain)
-        self._domain, self._material = domain, dict(material) if isinstance(material, Mapping) else material
+        self._domain = domain
+        self._material: Material | Mapping[Any, Material] = (
+            {where: pinned(each, domain.mesh) for where, each in material.items()}
+            if isinstance(material, Mapping)
+            else pinned(material, domain.mesh)
+        )
 
     @property
     def domain(self) -> Domain:
@@ -53,7 +59,7 @@ class Problem:
                 if name == "loads" and type(item).__name__ == "PointLoad":
                     hint = " A point load has infinite energy in an elastic body: spread it as a Traction."
                 raise DualFemError(f"The {name} of {type(self).__name__} are {names}, not {item!r}.{hint}")
-        return items
+        return tuple(pinned(item, self.domain.mesh) for item in items)
 
 
 def require_problem(problem: Any) -> None:

@@ -19,13 +19,7 @@ def as_expression(value: Any, mesh: Any, name: str, shapes: list[tuple[int, ...]
     Plain numbers become a `dolfinx.fem.Constant`, so that forms need not be compiled for each value.
     """
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        try:
-            value = value(ufl.SpatialCoordinate(mesh))
-        except Exception as error:
-            raise DualFemError(
-                f"The value of {name} failed: {type(error).__name__}: {error}. It is called with a "
-                "ufl.SpatialCoordinate, so use ufl.sin, ufl.conditional and the like, not NumPy."
-            ) from error
+        value = called(value, mesh, name)
     try:
         entries = _nested(value)
         plain = _is_plain(entries)
@@ -39,6 +33,17 @@ def as_expression(value: Any, mesh: Any, name: str, shapes: list[tuple[int, ...]
         wanted = " or ".join(f"the shape {shape}" if shape else "a single number" for shape in shapes)
         raise DualFemError(f"The value of {name} has the shape {expression.ufl_shape}, but needs {wanted}.")
     return _moved_to(mesh, expression, name)
+
+
+def called(function: Any, mesh: Any, name: str) -> Any:
+    """What a user's `function` returns for the coordinates of `mesh`."""
+    try:
+        return function(ufl.SpatialCoordinate(mesh))
+    except Exception as error:
+        raise DualFemError(
+            f"The value of {name} failed: {type(error).__name__}: {error}. It is called with a "
+            "ufl.SpatialCoordinate, so use ufl.sin, ufl.conditional and the like, not NumPy."
+        ) from error
 
 
 def _nested(value: Any) -> Any:

@@ -11,7 +11,7 @@ import pytest
 import scipy.integrate
 import scipy.special
 import ufl
-from cases import SQUARE_CANTILEVER_ENERGY, box, box_arrays, cantilever, make_mesh
+from cases import SQUARE_CANTILEVER_ENERGY, WORLD, box, box_arrays, cantilever, make_mesh
 from general_cases import quadrilaterals
 
 import dualfem as df
@@ -267,3 +267,31 @@ def test_a_users_own_solve_with_penalty_supports_and_stale_ghosts(ghost):
         result = df.certify(problem, uh)
         assert result.guaranteed == guaranteed and SQUARE_CANTILEVER_ENERGY in result.strain_energy
         assert not guaranteed or result.error_bound == pytest.approx(df.analyse(problem).error_bound, rel=1e-5)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("shape", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize(("length", "n", "degree"), [(3e2, 4, 2), (3e3, 4, 2), (5e3, 40, 1), (2e5, 40, 2)])
+def test_a_leftover_that_bends_a_slender_strip_is_no_round_off(length, n, degree, shape):
+    mesh = dolfinx.mesh.create_rectangle(WORLD, [(0, 0), (length, 1)], (n, 1), dolfinx.mesh.CellType[shape])
+    domain = df.Domain(mesh, {"x0": lambda x: x[0] == 0, "x1": lambda x: np.isclose(x[0], length)})
+    try:
+        result = df.analyse(bar(domain, loads=[df.Traction("x1", lambda x: (x[1] - 0.5, 0))]), degree)
+    except df.SolverError:
+        assert length > 1e3
+        return
+    gap = result.compatible.stress - ufl.as_matrix([[ufl.SpatialCoordinate(mesh)[1] - 0.5, 0], [0, 0]])
+    error = math.sqrt(integrate(ufl.inner(gap, gap) * ufl.dx))
+    assert result.guaranteed or length > 1e3
+    assert not result.guaranteed or (error <= result.error_bound and length / 24 in result.strain_energy)
+
+
+@pytest.mark.mpi
+def test_a_pin_on_a_roller_carries_no_force():
+    domain = df.Domain(
+        box(2, 2).mesh,
+        {"floor": lambda x: x[1] == 0, "top": lambda x: x[1] == 1},
+        points={"pin": lambda x: x[0] + x[1] == 0},
+    )
+    result = df.analyse(bar(domain, supports=[df.Fixed("pin"), df.Sliding("floor")], loads=[df.Pressure("top", 1)]))
+    assert result.guaranteed and 0.5 in result.strain_energy

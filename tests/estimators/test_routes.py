@@ -1,10 +1,12 @@
 """The bound for displacements from anywhere and loads of any kind, and the choice of route."""
 
+from contextlib import nullcontext
+
 import dolfinx
 import numpy as np
 import pytest
 import ufl
-from cases import SQUARE_CANTILEVER_ENERGY, box, cantilever, clamped
+from cases import SQUARE_CANTILEVER_ENERGY, WORLD, box, cantilever, clamped
 from exact import Exact
 
 import dualfem as df
@@ -79,6 +81,9 @@ def test_a_displacement_that_breaks_a_support_is_flagged():
     problem = cantilever(2, 4).replace(supports=[df.Fixed("x0"), df.Sliding("y0")])
     uh = df.solve_compatible(problem).displacement
     uh.x.array[1::2] += 1e-6 * uh.function_space.tabulate_dof_coordinates()[:, 0]
+    with pytest.warns(df.DualFemWarning, match="misses its supports") if WORLD.rank == 0 else nullcontext():
+        assert df.certify(problem, uh).guaranteed
+    uh.x.array[1::2] += 1e-4 * uh.function_space.tabulate_dof_coordinates()[:, 0]
     (caveat,) = df.certify(problem, uh).caveats
     assert "breaks the support Sliding('y0') by up to" in caveat
 

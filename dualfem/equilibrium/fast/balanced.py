@@ -53,7 +53,7 @@ def balance(loading: Loading, carrier: Carrier, modes: np.ndarray, start_norm: f
         return math.sqrt(total(comm, elements.products((values, None))))
 
     residual, carried, defect = loading.side_residual(modes), 0.0, math.inf
-    for _ in range(3):
+    for _ in range(8):
         change = carrier.carry(residual)
         modes = modes + change
         carried += norm_of(change)

@@ -24,9 +24,10 @@ from dualfem.sampling.rigid import rigid_motions
 
 
 class Carrier:
-    """The trees and springs of one structure. Collective."""
+    """The trees and springs of one structure, which is `held` if it has no free rigid motion. Collective."""
 
-    def __init__(self, elements: Elements, restraints: Restraints) -> None:
+    def __init__(self, elements: Elements, restraints: Restraints, held: bool) -> None:
+        self._held = held
         self._elements, self._pieces = elements, pieces_of(elements.domain)
         pieces = self._pieces
         self._centres = np.ascontiguousarray((pieces.low + pieces.high) / 2)
@@ -34,7 +35,7 @@ class Carrier:
         self._plant_trees()
         self._attach_springs(restraints)
         trial = np.sin(np.arange(1, 1 + self._coarse.shape[0]))
-        self._floats = np.abs(trial - self._coarse @ self._solve_coarse(trial)).max() > 1e-6
+        self._floats = not held and np.abs(trial - self._coarse @ self._solve_coarse(trial)).max() > 1e-6
 
     def carry(self, residual: np.ndarray) -> np.ndarray:
         """Self-equilibrated modes (cells, modes) that balance a side `residual`. Collective."""
@@ -144,7 +145,9 @@ class Carrier:
         )
         # A weak spring to the ground stands in for missing supports. Loads in balance do not stretch it.
         scale = self._coarse.diagonal().reshape(size, rigid).max(axis=1)
-        weak = scipy.sparse.diags_array(np.where(scale > 0, 1e-13 * scale, 1.0).repeat(rigid))
+        # On a held body it is weaker still, or it would take the load from the supports of a slender one.
+        share = 1e-16 if self._held else 1e-13
+        weak = scipy.sparse.diags_array(np.where(scale > 0, share * scale, 1.0).repeat(rigid))
         self._factor = scipy.sparse.linalg.splu(scipy.sparse.csc_array(self._coarse + weak))
 
     def _solve_coarse(self, excess: np.ndarray) -> np.ndarray:
