@@ -41,9 +41,8 @@ def pinned(item: Any, mesh: Any) -> Any:
             if field.name == "where":
                 raise DualFemError(f"{kind} takes a name or a tag, not a locator. Name the place in the Domain.")
             where = getattr(item, "where", None)
-            name = (
-                f"{kind}({where!r})" if where is not None else f"{field.name} of {kind}".removeprefix("value of ")
-            )
+            name = kind if where is None else f"{kind}({where!r})"
+            name = name if field.name == "value" else f"{field.name} of {name}"
             with foreign_code(mesh.comm):
                 value = _Evaluated(given, _kept(called(given, mesh, name)))
         else:
