@@ -16,6 +16,7 @@ from dualfem.backend.errors import DualFemError
 from dualfem.backend.linear import Options
 from dualfem.backend.mpi import largest, total
 from dualfem.compatible.solve import require_elasticity
+from dualfem.estimators.hypotheses import check_supports
 from dualfem.estimators.recovery.cells import CellData
 from dualfem.estimators.recovery.eigenvalue import TOLERANCE, lowest_eigenvalues
 from dualfem.estimators.recovery.field import blended, stress_function
@@ -154,11 +155,14 @@ class PatchRecovery:
         if from_sides > 100 * result.round_off or (of_sides == math.inf and result.side_defect_norm > 0):
             caveats.append(_TRACTIONS)
         alpha = 2 * (result.defect_norm / math.sqrt(lowest) + from_sides)
+        # The defects do not see a gap at a support that passes as round-off.
+        slack = check_supports(problem, result.solution.displacement)[1]
+        rounding = result.round_off + math.sqrt(total(problem.domain.comm, slack**2))
         return result._as_bound(
-            result.recovery_error + alpha / 2 + result.round_off,
+            result.recovery_error + alpha / 2 + rounding,
             (*caveats, *broken_hypotheses(problem, result.solution.displacement)),
             min_eigenvalue=lowest,
-            published_bound=math.hypot(result.recovery_error, alpha) + alpha + result.round_off,
+            published_bound=math.hypot(result.recovery_error, alpha) + alpha + rounding,
         )
 
 

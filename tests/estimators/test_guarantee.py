@@ -167,6 +167,16 @@ def test_a_gap_at_a_support_counts_though_the_body_has_moved_far(shape, method):
     assert stretch <= result.error_bound and stretch**2 / 2 in result.strain_energy
 
 
+@pytest.mark.mpi
+def test_a_gap_at_a_support_counts_in_the_eigenvalue_bound_too():
+    far, stretch = 2.0**20, 2.0**-21
+    problem = bar(supports=[df.Fixed("x0", (far, 0)), df.Fixed("x1", (far + stretch, 0))])
+    uh = function(problem)
+    uh.x.array[::2] = far
+    result = df.estimate(problem, uh, df.PatchRecovery(bound="eigenvalue", min_eigenvalue=0.1))
+    assert result.guaranteed and stretch <= result.error
+
+
 def test_the_drift_of_a_singular_solve_does_not_pass_for_a_body_without_stress():
     pulled = bar(supports=[], loads=[df.Traction("x0", (-1, 0)), df.Traction("x1", (1, 0))])
     heated = bar(supports=[df.Sliding(["x0", "x1"])], loads=[df.InitialStrain([[1, 0], [0, 0]])])
