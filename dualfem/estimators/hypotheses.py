@@ -136,8 +136,10 @@ def check_defect(problem: Elasticity, defect: float, scale: float) -> tuple[list
     A traction that is spread over a beam or plate bends it with stresses that are larger by about the square of
     its slenderness. So a defect that is more than the rounding of single numbers counts with that lever.
     """
+    if defect <= _ROUNDING * scale:
+        return [], 0.0
     effect = defect * max(1.0, 0.4 * derived(problem.domain, _slenderness) ** 2)
-    if defect <= _ROUNDING * scale or effect <= _NEGLIGIBLE * scale:
+    if effect <= _NEGLIGIBLE * scale:
         effect = 0.0
     if defect <= DEFECT_LIMIT * scale and effect <= EFFECT_LIMIT * scale:
         return [], effect
